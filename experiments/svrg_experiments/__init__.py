@@ -1,0 +1,1 @@
+"""The `svrg-optax` command: models, data, training and studies."""
