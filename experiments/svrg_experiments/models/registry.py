@@ -1,0 +1,97 @@
+"""Every model by name."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from svrg_experiments.models.mlp import MLP
+from svrg_experiments.models.network import Network
+
+_CIFAR10 = ((32, 32, 3), 10)
+_IMAGENET = ((224, 224, 3), 1000)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """An entry of `MODELS`.
+
+    Attributes:
+        make: Makes the module from `classes=`, `dtype=` and, if it has one, `drop_path=`.
+        drop_path: The paper's stochastic depth rate. None for a model without residual branches.
+        size_multiple: What an image's height and width must be multiples of.
+        counted_at: The image shape and number of classes that `listing` counts parameters at.
+    """
+
+    make: Callable[..., nn.Module]
+    drop_path: float | None = None
+    size_multiple: int = 1
+    counted_at: tuple[tuple[int, int, int], int] = _IMAGENET
+
+
+MODELS: dict[str, Model] = {
+    "logistic": Model(partial(MLP, layers=1), counted_at=_CIFAR10),
+    "mlp2": Model(partial(MLP, layers=2), counted_at=_CIFAR10),
+    "mlp4": Model(partial(MLP, layers=4), counted_at=_CIFAR10),
+}
+
+
+def build(
+    name: str,
+    image_shape: tuple[int, int, int],
+    classes: int,
+    *,
+    dtype: DTypeLike = jnp.float32,
+    drop_path: float | None = None,
+) -> Network:
+    """Describes a model for one kind of data, allocating nothing.
+
+    Args:
+        name: A key of `MODELS`.
+        image_shape: Height, width and channels.
+        classes: The number of logits.
+        dtype: The type to compute in. Parameters and logits are float32 regardless.
+        drop_path: The last block's stochastic depth rate, or None for the paper's.
+
+    Raises:
+        ValueError: If the name is unknown, or the model cannot take the other arguments.
+    """
+    if name not in MODELS:
+        raise ValueError(f"unknown model {name!r}: choose one of {', '.join(MODELS)}")
+    model = MODELS[name]
+    if len(image_shape) != 3 or min(image_shape) < 1:
+        raise ValueError(f"image_shape is {image_shape}: give a positive (height, width, channels)")
+    height, width, channels = image_shape
+    multiple = model.size_multiple
+    if height % multiple or width % multiple:
+        raise ValueError(
+            f"{name} cannot take {height}x{width} images: resize them to a multiple of {multiple}, "
+            f"such as {height + -height % multiple}x{width + -width % multiple}"
+        )
+    if classes < 1:
+        raise ValueError(f"classes is {classes}: give a positive number")
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise ValueError(f"dtype is {jnp.dtype(dtype)}: compute in float32 or bfloat16")
+
+    make = partial(model.make, classes=classes, dtype=jnp.dtype(dtype))
+    if model.drop_path is None:
+        if drop_path:
+            raise ValueError(f"{name} has no residual branches to drop: leave drop_path unset")
+        return Network(make(), (height, width, channels))
+    rate = model.drop_path if drop_path is None else drop_path
+    if not 0 <= rate < 1:
+        raise ValueError(f"drop_path is {rate}: give a rate of at least 0 and below 1")
+    return Network(make(drop_path=rate), (height, width, channels), stochastic=rate > 0)
+
+
+def listing() -> list[tuple[str, int, str]]:
+    """Returns each model's name, its parameter count and the input that it was counted at."""
+    rows = []
+    for name, model in MODELS.items():
+        shape, classes = model.counted_at
+        described = f"{'x'.join(map(str, shape))} images, {classes:,} classes"
+        rows.append((name, build(name, shape, classes).parameter_count, described))
+    return rows
