@@ -1,0 +1,16 @@
+"""Image classification data, from a source on disk to NumPy batches. See docs/data.md."""
+
+from svrg_experiments.data.batches import Batch, TrainBatches, eval_batches
+from svrg_experiments.data.dataset import Dataset, Description, describe, load
+from svrg_experiments.data.split import Split
+
+__all__ = [
+    "Batch",
+    "Dataset",
+    "Description",
+    "Split",
+    "TrainBatches",
+    "describe",
+    "eval_batches",
+    "load",
+]

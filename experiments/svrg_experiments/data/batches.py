@@ -1,0 +1,131 @@
+"""Training and evaluation batches, whole or as one process's share."""
+
+import functools
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+from svrg_experiments.data.dataset import Dataset
+from svrg_experiments.data.prefetch import prefetched
+from svrg_experiments.data.transforms import normalise
+from svrg_experiments.errors import UsageError
+
+Batch = dict[str, np.ndarray]
+
+_ORDER_STREAM, _AUGMENT_STREAM = 0, 1
+
+
+class TrainBatches:
+    """Shuffled batches, each a function of the seed, the epoch and its index alone.
+
+    A batch has `image`, float32 of shape [B, H, W, C], and `label`, float32 of shape [B, classes].
+    `batch_size` counts the rows of all processes, and each process gets a contiguous share of
+    them. The examples left over after the last whole batch of an epoch are dropped.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        batch_size: int,
+        *,
+        seed: int,
+        augment: bool,
+        process_index: int = 0,
+        process_count: int = 1,
+    ) -> None:
+        self._share = _share(batch_size, process_index, process_count)
+        if batch_size > len(dataset.train):
+            raise UsageError(
+                f"The batch size {batch_size} is larger than the {len(dataset.train)} "
+                f"training images in: {dataset.name}"
+            )
+        if seed < 0:
+            raise UsageError(f"The seed must be 0 or more, not {seed}")
+        self.steps_per_epoch = len(dataset.train) // batch_size
+        self._dataset = dataset
+        self._batch_size = batch_size
+        self._seed = seed
+        self._augment = augment
+
+    def batch(self, epoch: int, index: int) -> Batch:
+        """This process's rows of one batch."""
+        if not 0 <= index < self.steps_per_epoch:
+            raise IndexError(f"No batch {index} in an epoch of {self.steps_per_epoch}")
+        split, classes = self._dataset.train, len(self._dataset.class_names)
+        start = index * self._batch_size
+        indices = _order(self._seed, epoch, len(split))[start : start + self._batch_size]
+        indices = indices[self._share]
+        labels = split.labels(indices)[:, None] == np.arange(classes)
+        return {"image": normalise(split.pixels(indices)), "label": labels.astype(np.float32)}
+
+    def epoch(self, epoch: int, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
+        """The batches of an epoch from `start` up to `stop`, or to its end if that comes first."""
+        if start < 0 or (stop is not None and stop < 0):
+            raise IndexError(f"Batches are numbered from 0, but start is {start} and stop {stop}")
+        indices = range(self.steps_per_epoch)[start:stop]
+        make = functools.partial(self.batch, epoch)
+        if self._dataset.in_memory and not self._augment:
+            return map(make, indices)
+        rows = self._share.stop - self._share.start
+        return prefetched(make, indices, self._dataset.image_shape, rows)
+
+
+def eval_batches(
+    dataset: Dataset,
+    split: Literal["train", "val"],
+    batch_size: int,
+    *,
+    process_index: int = 0,
+    process_count: int = 1,
+) -> Iterator[Batch]:
+    """Every example of a split once, in order and without augmentation.
+
+    A batch has `image`, int32 `label` and boolean `mask`. All batches have one shape, and every
+    process gets as many. Rows that only pad a batch are zero, and their mask is False.
+    """
+    examples = {"train": dataset.train, "val": dataset.val}[split]
+    share = _share(batch_size, process_index, process_count)
+    rows = share.stop - share.start
+
+    def make(start: int) -> Batch:
+        indices = np.arange(start + share.start, min(start + share.stop, len(examples)))
+        batch = {
+            "image": normalise(examples.pixels(indices)),
+            "label": examples.labels(indices),
+            "mask": np.ones(len(indices), bool),
+        }
+        return {name: _padded(array, rows) for name, array in batch.items()}
+
+    starts = range(0, len(examples), batch_size)
+    return (
+        map(make, starts) if dataset.in_memory else prefetched(make, starts, examples.shape, rows)
+    )
+
+
+def _share(batch_size: int, process_index: int, process_count: int) -> slice:
+    if batch_size < 1:
+        raise UsageError(f"The batch size must be 1 or more, not {batch_size}")
+    if not 0 <= process_index < process_count:
+        raise UsageError(f"There is no process {process_index} among {process_count}")
+    rows, remainder = divmod(batch_size, process_count)
+    if remainder:
+        raise UsageError(
+            f"The batch size {batch_size} does not divide evenly among {process_count} processes"
+        )
+    return slice(process_index * rows, (process_index + 1) * rows)
+
+
+def _generator(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+@functools.lru_cache(maxsize=4)
+def _order(seed: int, epoch: int, examples: int) -> np.ndarray:
+    return _generator(seed, _ORDER_STREAM, epoch).permutation(examples)
+
+
+def _padded(array: np.ndarray, rows: int) -> np.ndarray:
+    if len(array) == rows:
+        return array
+    return np.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))

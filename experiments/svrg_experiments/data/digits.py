@@ -1,0 +1,12 @@
+"""The 1,797 handwritten digits of 8 x 8 pixels that come with scikit-learn."""
+
+from svrg_experiments.data.arrays import ArrayExamples
+from svrg_experiments.data.source import Request, Source
+
+
+def open_digits(request: Request) -> Source:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    examples = ArrayExamples(digits.images[..., None], digits.target, (0, 16), request.data)
+    return Source(examples, None, tuple(map(str, digits.target_names)), channels=1)

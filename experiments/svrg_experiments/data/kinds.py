@@ -1,0 +1,34 @@
+"""Maps the user's `data` string to the code that opens it."""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+from svrg_experiments.data.digits import open_digits
+from svrg_experiments.data.folders import open_folder
+from svrg_experiments.data.npz import open_npz
+from svrg_experiments.data.source import Request, Source
+from svrg_experiments.errors import UsageError
+
+
+class Kind(NamedTuple):
+    """A kind of source. `usage` is how an error message lists it."""
+
+    usage: str
+    matches: Callable[[str], bool]
+    open: Callable[[Request], Source]
+
+
+# The first match wins, so a name means the same in every working directory.
+KINDS = (
+    Kind("digits", lambda data: data == "digits", open_digits),
+    Kind("a folder", lambda data: os.path.isdir(os.path.expanduser(data)), open_folder),
+    Kind("an .npz file", lambda data: data.lower().endswith(".npz"), open_npz),
+)
+
+
+def open_source(request: Request) -> Source:
+    for kind in KINDS:
+        if kind.matches(request.data):
+            return kind.open(request)
+    raise UsageError(f"No such data (expected {', '.join(k.usage for k in KINDS)}): {request.data}")

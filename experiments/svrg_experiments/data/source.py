@@ -1,0 +1,49 @@
+"""What every kind of source provides."""
+
+import dataclasses
+from typing import Protocol
+
+import numpy as np
+from PIL import Image
+
+# In order of preference, so that a test split is used only when there is no other.
+VALIDATION_NAMES = ("val", "valid", "validation", "test", "testing")
+
+
+class Examples(Protocol):
+    """Labelled images in a fixed order, which several threads may read at once."""
+
+    def __len__(self) -> int: ...
+
+    def labels(self, rows: np.ndarray) -> np.ndarray:
+        """The class indices of these rows, without decoding their images."""
+
+    def size(self, row: int) -> tuple[int, int]:
+        """The upright height and width, read as cheaply as the format allows."""
+
+    def image(self, row: int) -> Image.Image:
+        """The upright image, in mode L if the source has one channel and RGB otherwise."""
+
+    def identity(self, rows: np.ndarray) -> bytes:
+        """Bytes that change with these examples and their labels, but not with their location."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """An opened source. Without `val`, the share `holdout` of `train` takes its place."""
+
+    train: Examples
+    val: Examples | None
+    class_names: tuple[str, ...]
+    channels: int
+    notes: tuple[str, ...] = ()
+    holdout: float = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The user's `data` string, and the settings that bear on opening it."""
+
+    data: str
+    data_dir: str | None
+    memory_limit: int

@@ -1,0 +1,84 @@
+"""The chosen examples of one split, kept in memory or read as they are needed."""
+
+import threading
+
+import numpy as np
+from PIL import Image
+
+from svrg_experiments.data.prefetch import prefetched
+from svrg_experiments.data.source import Examples
+from svrg_experiments.data.transforms import Shape, centre_crop, is_tiny
+
+_IMAGES_PER_TASK = 32
+# Pillow stores an RGB pixel in four bytes, and an image object takes about a kilobyte more.
+_BYTES_PER_PIXEL = 4
+_BYTES_PER_IMAGE = 1024
+
+
+class Split:
+    """Some rows of a source, indexed from 0, for a model whose input has `shape`.
+
+    With `in_memory`, every image is decoded at once, and up to `spare_bytes` go to keeping the
+    full-size images that random crops are later taken from.
+    """
+
+    def __init__(
+        self,
+        examples: Examples,
+        rows: np.ndarray,
+        shape: Shape,
+        *,
+        in_memory: bool,
+        spare_bytes: int = 0,
+    ) -> None:
+        self.shape = shape
+        self._examples = examples
+        self._rows = rows
+        self._spare_bytes = spare_bytes
+        self._originals: dict[int, Image.Image] = {}
+        self._lock = threading.Lock()
+        self._labels = examples.labels(rows).astype(np.int32) if in_memory else None
+        self._pixels = self._decode_all() if in_memory else None
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def labels(self, indices: np.ndarray) -> np.ndarray:
+        """The int32 class indices."""
+        if self._labels is None:
+            return self._examples.labels(self._rows[indices]).astype(np.int32)
+        return self._labels[indices]
+
+    def pixels(self, indices: np.ndarray) -> np.ndarray:
+        """The uint8 images, resized and cropped for evaluation."""
+        if self._pixels is None:
+            return self._decode(self._rows[indices])
+        return self._pixels.take(indices, axis=0)
+
+    def original(self, index: int) -> Image.Image:
+        """The image at its own size. The caller must not change it."""
+        if (image := self._originals.get(index)) is None:
+            image = self._examples.image(self._rows[index])
+            cost = _BYTES_PER_PIXEL * image.width * image.height + _BYTES_PER_IMAGE
+            with self._lock:
+                if cost <= self._spare_bytes and index not in self._originals:
+                    self._spare_bytes -= cost
+                    self._originals[index] = image
+        return image
+
+    def _decode(self, rows: np.ndarray) -> np.ndarray:
+        pixels = np.empty((len(rows), *self.shape), np.uint8)
+        for position, row in enumerate(rows):
+            pixels[position] = centre_crop(self._examples.image(row), self.shape)
+        return pixels
+
+    def _decode_all(self) -> np.ndarray:
+        if is_tiny(self.shape):
+            return self._decode(self._rows)
+        pixels = np.empty((len(self), *self.shape), np.uint8)
+        starts = range(0, len(self), _IMAGES_PER_TASK)
+        decode = lambda start: self._decode(self._rows[start : start + _IMAGES_PER_TASK])
+        chunks = prefetched(decode, starts, self.shape, _IMAGES_PER_TASK)
+        for start, chunk in zip(starts, chunks, strict=True):
+            pixels[start : start + len(chunk)] = chunk
+        return pixels

@@ -1,0 +1,48 @@
+"""The evaluation transform: resizing, the centre crop and normalisation."""
+
+import functools
+
+import numpy as np
+from PIL import Image
+
+Shape = tuple[int, int, int]
+
+_TINY_SIDE = 32
+_CENTRE_SHARE = 0.875
+# By number of channels: ImageNet's for RGB, and for grey what maps black to -1 and white to 1.
+MEAN = {1: (0.5,), 3: (0.485, 0.456, 0.406)}
+_DEVIATION = {1: (0.5,), 3: (0.229, 0.224, 0.225)}
+
+
+def is_tiny(shape: Shape) -> bool:
+    """Whether the recipe treats this input size as it does CIFAR's, and does not zoom in."""
+    return max(shape[:2]) <= _TINY_SIDE
+
+
+def centre_crop(image: Image.Image, shape: Shape) -> np.ndarray:
+    """The middle of the image as uint8 of `shape`, without distortion."""
+    height, width, _ = shape
+    scale = min(image.width / width, image.height / height)
+    if not is_tiny(shape):
+        scale *= _CENTRE_SHARE
+    left = max(0.0, (image.width - scale * width) / 2)
+    top = max(0.0, (image.height - scale * height) / 2)
+    box = left, top, image.width - left, image.height - top
+    return np.asarray(image.resize((width, height), Image.Resampling.BICUBIC, box)).reshape(shape)
+
+
+def normalise(pixels: np.ndarray) -> np.ndarray:
+    """Turns uint8 of shape [B, H, W, C] into the float32 that a model sees."""
+    scale, shift = _scale_and_shift(pixels.shape[1:])
+    images = pixels.astype(np.float32)
+    images *= scale
+    images += shift
+    return images
+
+
+@functools.cache
+def _scale_and_shift(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    # Whole images, because NumPy is several times slower at broadcasting along an axis of three.
+    mean, deviation = np.array(MEAN[shape[2]]), np.array(_DEVIATION[shape[2]])
+    scale, shift = 1 / (255 * deviation), -mean / deviation
+    return np.full(shape, scale, np.float32), np.full(shape, shift, np.float32)

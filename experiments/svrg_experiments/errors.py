@@ -1,0 +1,18 @@
+"""The error that the command prints as one line, without a traceback."""
+
+import unicodedata
+
+# Control characters, undecodable bytes of a file name, and line and paragraph separators.
+_UNPRINTABLE = {"Cc", "Cs", "Zl", "Zp"}
+
+
+def one_line(text: str) -> str:
+    """Escapes whatever would break the line or upset a terminal, and leaves any script alone."""
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in _UNPRINTABLE else c for c in text)
+
+
+class UsageError(ValueError):
+    """Bad input that the user can put right. The message names the cause and the file."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(one_line(message))
