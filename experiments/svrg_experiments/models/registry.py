@@ -8,8 +8,13 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from svrg_experiments.models.convnext import ConvNeXt
+from svrg_experiments.models.mixer import Mixer
 from svrg_experiments.models.mlp import MLP
 from svrg_experiments.models.network import Network
+from svrg_experiments.models.resnet import ResNet
+from svrg_experiments.models.swin import Swin
+from svrg_experiments.models.vit import ViT
 
 _CIFAR10 = ((32, 32, 3), 10)
 _IMAGENET = ((224, 224, 3), 1000)
@@ -36,6 +41,23 @@ MODELS: dict[str, Model] = {
     "logistic": Model(partial(MLP, layers=1), counted_at=_CIFAR10),
     "mlp2": Model(partial(MLP, layers=2), counted_at=_CIFAR10),
     "mlp4": Model(partial(MLP, layers=4), counted_at=_CIFAR10),
+    "convnext_femto": Model(
+        partial(ConvNeXt, depths=(2, 2, 6, 2), widths=(48, 96, 192, 384)), drop_path=0.0
+    ),
+    "convnext_base": Model(
+        partial(ConvNeXt, depths=(3, 3, 27, 3), widths=(128, 256, 512, 1024)), drop_path=0.5
+    ),
+    "vit_tiny": Model(partial(ViT, width=192, depth=12, heads=3), drop_path=0.0, size_multiple=16),
+    "vit_base": Model(partial(ViT, width=768, depth=12, heads=12), drop_path=0.4, size_multiple=16),
+    "swin_femto": Model(
+        partial(Swin, width=40, depths=(2, 2, 6, 2), heads=(2, 4, 8, 16)), drop_path=0.0
+    ),
+    "mixer_s32": Model(
+        partial(Mixer, width=512, depth=8, patch=32), drop_path=0.0, size_multiple=32
+    ),
+    "resnet18": Model(
+        partial(ResNet, depths=(2, 2, 2, 2), widths=(64, 128, 256, 512)), drop_path=0.0
+    ),
 }
 
 

@@ -1,0 +1,81 @@
+"""Layers that ConvNeXt, ViT, Swin, Mixer and ResNet are assembled from."""
+
+import math
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+# The recipe's truncated normal is cut at ±2, a hundred deviations out, so it is this normal.
+# JAX's truncated_normal cuts at two deviations, which would leave a deviation of 0.0176.
+weight_init = nn.initializers.normal(0.02)
+
+
+def dense(width: int, dtype: DTypeLike, name: str, *, use_bias: bool = True) -> nn.Dense:
+    """Returns a dense layer with the recipe's initialisation."""
+    return nn.Dense(width, use_bias=use_bias, dtype=dtype, kernel_init=weight_init, name=name)
+
+
+def gelu(x: jax.Array) -> jax.Array:
+    """The exact GELU. `jax.nn.gelu` computes it with erfc, which costs far more on a CPU."""
+    wide = x.astype(jnp.promote_types(x.dtype, jnp.float32))
+    return (0.5 * wide * (1 + jax.lax.erf(wide * math.sqrt(0.5)))).astype(x.dtype)
+
+
+def split_patches(x: jax.Array, size: tuple[int, int]) -> jax.Array:
+    """Cuts NHWC maps into (batch, rows, columns, *size, channels), padding the far edges with 0."""
+    batch, height, width, channels = x.shape
+    x = jnp.pad(x, ((0, 0), (0, -height % size[0]), (0, -width % size[1]), (0, 0)))
+    rows, columns = x.shape[1] // size[0], x.shape[2] // size[1]
+    return x.reshape(batch, rows, size[0], columns, size[1], channels).swapaxes(2, 3)
+
+
+class PatchProjection(nn.Module):
+    """A convolution whose stride is its size, computed as the matrix product that it is."""
+
+    width: int
+    size: int
+    dtype: DTypeLike
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        kernel = self.param("kernel", weight_init, (self.size, self.size, x.shape[-1], self.width))
+        bias = self.param("bias", nn.initializers.zeros, (self.width,))
+        patches = jax.lax.collapse(split_patches(x.astype(self.dtype), (self.size, self.size)), 3)
+        y = patches @ kernel.astype(self.dtype).reshape(-1, self.width)
+        return y + bias.astype(self.dtype)[None, None, None]
+
+
+class FeedForward(nn.Module):
+    """Two dense layers over the last axis, with GELU between them."""
+
+    hidden: int
+    dtype: DTypeLike
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        y = gelu(dense(self.hidden, self.dtype, "expand")(x))
+        return dense(x.shape[-1], self.dtype, "project")(y)
+
+
+class SelfAttention(nn.Module):
+    """Multi-head attention among the tokens of (..., tokens, width)."""
+
+    heads: int
+    dtype: DTypeLike
+
+    @nn.compact
+    def __call__(self, x: jax.Array, bias: jax.Array | None = None) -> jax.Array:
+        """Attends, adding `bias`, which broadcasts to (..., heads, tokens, tokens), to scores."""
+        width = x.shape[-1]
+        # Flax's own attention layer has 2-D biases, which the recipe's weight decay would catch.
+        qkv = dense(3 * width, self.dtype, "qkv")(x)
+        query, key, value = jnp.unstack(qkv.reshape(*x.shape[:-1], 3, self.heads, -1), axis=-3)
+        scores = jnp.einsum("...qhd,...khd->...hqk", query * query.shape[-1] ** -0.5, key)
+        scores = scores.astype(jnp.float32)
+        if bias is not None:
+            scores += jnp.broadcast_to(bias, scores.shape)
+        weights = nn.softmax(scores).astype(self.dtype)
+        y = jnp.einsum("...hqk,...khd->...qhd", weights, value)
+        return dense(width, self.dtype, "project")(y.reshape(x.shape))
