@@ -6,7 +6,9 @@ from typing import Literal
 
 import numpy as np
 
+from svrg_experiments.data.augment import augmented
 from svrg_experiments.data.dataset import Dataset
+from svrg_experiments.data.mixing import mix
 from svrg_experiments.data.prefetch import prefetched
 from svrg_experiments.data.transforms import normalise
 from svrg_experiments.errors import UsageError
@@ -52,12 +54,21 @@ class TrainBatches:
         """This process's rows of one batch."""
         if not 0 <= index < self.steps_per_epoch:
             raise IndexError(f"No batch {index} in an epoch of {self.steps_per_epoch}")
-        split, classes = self._dataset.train, len(self._dataset.class_names)
-        start = index * self._batch_size
+        split, share, start = self._dataset.train, self._share, index * self._batch_size
         indices = _order(self._seed, epoch, len(split))[start : start + self._batch_size]
-        indices = indices[self._share]
-        labels = split.labels(indices)[:, None] == np.arange(classes)
-        return {"image": normalise(split.pixels(indices)), "label": labels.astype(np.float32)}
+        if not self._augment:
+            images = normalise(split.pixels(indices[share]))
+            return {"image": images, "label": self._one_hot(indices[share])}
+
+        rng = _generator(self._seed, _AUGMENT_STREAM, epoch, index)
+        seeds = rng.integers(2**63, size=self._batch_size)
+        # Mixing pairs neighbours, so a share that splits a pair makes the other half too.
+        pairs = slice(share.start - share.start % 2, share.stop + share.stop % 2)
+        images = augmented(split, indices[pairs], seeds[pairs].tolist())
+        labels = self._one_hot(indices[pairs])
+        mix(images, labels, rng)
+        own = slice(share.start - pairs.start, share.stop - pairs.start)
+        return {"image": images[own], "label": labels[own]}
 
     def epoch(self, epoch: int, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
         """The batches of an epoch from `start` up to `stop`, or to its end if that comes first."""
@@ -69,6 +80,10 @@ class TrainBatches:
             return map(make, indices)
         rows = self._share.stop - self._share.start
         return prefetched(make, indices, self._dataset.image_shape, rows)
+
+    def _one_hot(self, indices: np.ndarray) -> np.ndarray:
+        labels = self._dataset.train.labels(indices)
+        return (labels[:, None] == np.arange(len(self._dataset.class_names))).astype(np.float32)
 
 
 def eval_batches(
@@ -98,9 +113,9 @@ def eval_batches(
         return {name: _padded(array, rows) for name, array in batch.items()}
 
     starts = range(0, len(examples), batch_size)
-    return (
-        map(make, starts) if dataset.in_memory else prefetched(make, starts, examples.shape, rows)
-    )
+    if dataset.in_memory:
+        return map(make, starts)
+    return prefetched(make, starts, dataset.image_shape, rows)
 
 
 def _share(batch_size: int, process_index: int, process_count: int) -> slice:

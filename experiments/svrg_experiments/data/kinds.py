@@ -7,7 +7,9 @@ from typing import NamedTuple
 from svrg_experiments.data.digits import open_digits
 from svrg_experiments.data.folders import open_folder
 from svrg_experiments.data.npz import open_npz
+from svrg_experiments.data.presets import PRESETS
 from svrg_experiments.data.source import Request, Source
+from svrg_experiments.data.tfds import PREFIX, open_preset, open_tfds
 from svrg_experiments.errors import UsageError
 
 
@@ -22,6 +24,8 @@ class Kind(NamedTuple):
 # The first match wins, so a name means the same in every working directory.
 KINDS = (
     Kind("digits", lambda data: data == "digits", open_digits),
+    Kind(", ".join(PRESETS), lambda data: data in PRESETS, open_preset),
+    Kind(f"{PREFIX}NAME", lambda data: data.startswith(PREFIX), open_tfds),
     Kind("a folder", lambda data: os.path.isdir(os.path.expanduser(data)), open_folder),
     Kind("an .npz file", lambda data: data.lower().endswith(".npz"), open_npz),
 )
