@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from svrg_experiments.models.layers import weight_init
+from svrg_experiments.models.initialisers import weight_init
 
 # A whole-map matrix has pixels² entries for each channel, kept until the backward pass.
 _WHOLE_MAP_PIXELS = 128

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-# The recipe's truncated normal is cut at ±2, a hundred deviations out, so it is this normal.
-# JAX's truncated_normal cuts at two deviations, which would leave a deviation of 0.0176.
-weight_init = nn.initializers.normal(0.02)
+from svrg_experiments.models.initialisers import weight_init
 
 
 def dense(width: int, dtype: DTypeLike, name: str, *, use_bias: bool = True) -> nn.Dense:

@@ -8,6 +8,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from svrg_experiments.models.initialisers import draw_together
+
 Tree = dict[str, Any]
 
 _EMBEDDINGS = ("class_embedding", "position_embedding")
@@ -67,7 +69,7 @@ class Network:
 @functools.partial(jax.jit, static_argnums=0)
 def _initialise(network: Network, key: jax.Array) -> tuple[Tree, Tree]:
     variables = network.module.init(key, jnp.zeros((1, *network.image_shape)), train=False)
-    return variables["params"], variables.get("batch_stats", {})
+    return draw_together(key, variables["params"]), variables.get("batch_stats", {})
 
 
 def decay_mask(params: Tree) -> Tree:

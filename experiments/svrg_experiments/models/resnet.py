@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from svrg_experiments.models.convolution import Conv
 from svrg_experiments.models.stochastic_depth import add_branch, drop_rates
 
 
@@ -18,16 +19,7 @@ class ConvNorm(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, *, train: bool) -> jax.Array:
-        x = nn.Conv(
-            self.width,
-            (self.size, self.size),
-            self.stride,
-            padding=self.size // 2,
-            use_bias=False,
-            dtype=self.dtype,
-            kernel_init=nn.initializers.variance_scaling(2, "fan_out", "normal"),
-            name="conv",
-        )(x)
+        x = Conv(self.width, self.size, self.stride, self.dtype, name="conv")(x)
         return nn.BatchNorm(not train, momentum=0.9, dtype=self.dtype, name="norm")(x)
 
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from svrg_experiments.models.initialisers import weight_init
 from svrg_experiments.models.layers import (
     FeedForward,
     PatchProjection,
     SelfAttention,
     dense,
     split_patches,
-    weight_init,
 )
 from svrg_experiments.models.stochastic_depth import add_branch, drop_rates
 

@@ -5,13 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from svrg_experiments.models.layers import (
-    FeedForward,
-    PatchProjection,
-    SelfAttention,
-    dense,
-    weight_init,
-)
+from svrg_experiments.models.initialisers import weight_init
+from svrg_experiments.models.layers import FeedForward, PatchProjection, SelfAttention, dense
 from svrg_experiments.models.stochastic_depth import add_branch, drop_rates
 
 
