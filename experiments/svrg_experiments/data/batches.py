@@ -1,7 +1,8 @@
 """Training and evaluation batches, whole or as one process's share."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from svrg_experiments.data.augment import augmented
 from svrg_experiments.data.dataset import Dataset
 from svrg_experiments.data.mixing import mix
-from svrg_experiments.data.prefetch import prefetched
-from svrg_experiments.data.transforms import normalise
+from svrg_experiments.data.prefetch import pieces, prefetched
+from svrg_experiments.data.transforms import Shape, normalise
 from svrg_experiments.errors import UsageError
 
 Batch = dict[str, np.ndarray]
@@ -54,7 +55,20 @@ class TrainBatches:
         """This process's rows of one batch."""
         if not 0 <= index < self.steps_per_epoch:
             raise IndexError(f"No batch {index} in an epoch of {self.steps_per_epoch}")
-        split, share, start = self._dataset.train, self._share, index * self._batch_size
+        return self._rows(epoch, index, self._share)
+
+    def epoch(self, epoch: int, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
+        """The batches of an epoch from `start` up to `stop`, or to its end if that comes first."""
+        if start < 0 or (stop is not None and stop < 0):
+            raise IndexError(f"Batches are numbered from 0, but start is {start} and stop {stop}")
+        indices = range(self.steps_per_epoch)[start:stop]
+        if self._dataset.in_memory and not self._augment:
+            return (self.batch(epoch, index) for index in indices)
+        make = functools.partial(self._rows, epoch)
+        return _in_threads(make, indices, self._share, self._dataset.image_shape)
+
+    def _rows(self, epoch: int, index: int, share: slice) -> Batch:
+        split, start = self._dataset.train, index * self._batch_size
         indices = _order(self._seed, epoch, len(split))[start : start + self._batch_size]
         if not self._augment:
             images = normalise(split.pixels(indices[share]))
@@ -69,17 +83,6 @@ class TrainBatches:
         mix(images, labels, rng)
         own = slice(share.start - pairs.start, share.stop - pairs.start)
         return {"image": images[own], "label": labels[own]}
-
-    def epoch(self, epoch: int, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
-        """The batches of an epoch from `start` up to `stop`, or to its end if that comes first."""
-        if start < 0 or (stop is not None and stop < 0):
-            raise IndexError(f"Batches are numbered from 0, but start is {start} and stop {stop}")
-        indices = range(self.steps_per_epoch)[start:stop]
-        make = functools.partial(self.batch, epoch)
-        if self._dataset.in_memory and not self._augment:
-            return map(make, indices)
-        rows = self._share.stop - self._share.start
-        return prefetched(make, indices, self._dataset.image_shape, rows)
 
     def _one_hot(self, indices: np.ndarray) -> np.ndarray:
         labels = self._dataset.train.labels(indices)
@@ -101,21 +104,35 @@ def eval_batches(
     """
     examples = {"train": dataset.train, "val": dataset.val}[split]
     share = _share(batch_size, process_index, process_count)
-    rows = share.stop - share.start
 
-    def make(start: int) -> Batch:
-        indices = np.arange(start + share.start, min(start + share.stop, len(examples)))
+    def make(start: int, rows: slice) -> Batch:
+        indices = np.arange(start + rows.start, min(start + rows.stop, len(examples)))
         batch = {
             "image": normalise(examples.pixels(indices)),
             "label": examples.labels(indices),
             "mask": np.ones(len(indices), bool),
         }
-        return {name: _padded(array, rows) for name, array in batch.items()}
+        return {name: _padded(array, rows.stop - rows.start) for name, array in batch.items()}
 
     starts = range(0, len(examples), batch_size)
     if dataset.in_memory:
-        return map(make, starts)
-    return prefetched(make, starts, dataset.image_shape, rows)
+        return (make(start, share) for start in starts)
+    return _in_threads(make, starts, share, dataset.image_shape)
+
+
+def _in_threads(
+    make: Callable[[int, slice], Batch], keys: range, share: slice, shape: Shape
+) -> Iterator[Batch]:
+    """Yields `make(key, share)` for each key, made in pieces and about one batch ahead."""
+    parts = pieces(share, shape)
+
+    def make_piece(task: int) -> Batch:
+        batch, part = divmod(task, len(parts))
+        return make(keys[batch], parts[part])
+
+    made = prefetched(make_piece, len(keys) * len(parts), shape, ahead=len(parts))
+    while group := list(islice(made, len(parts))):
+        yield {name: np.concatenate([piece[name] for piece in group]) for name in group[0]}
 
 
 def _share(batch_size: int, process_index: int, process_count: int) -> slice:

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, UnidentifiedImageError
 
 from svrg_experiments.errors import UsageError
 
@@ -14,7 +14,17 @@ MAX_PIXELS = 80_000_000
 
 # Pillow goes by content, not extension. Its other formats include some that run programs.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP")
-_SIDEWAYS_ORIENTATIONS = (5, 6, 7, 8)
+# By EXIF orientation. Pillow's exif_transpose also rewrites the tags, and fails on malformed ones.
+_TO_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+_SIDEWAYS = (5, 6, 7, 8)
 
 # Pillow warns a little above MAX_PIXELS, which would print lines ahead of the one-line error.
 warnings.filterwarnings("error", category=Image.DecompressionBombWarning)
@@ -24,17 +34,14 @@ def decode(file: str | bytes, name: str, channels: int = 3) -> Image.Image:
     """Decodes a path or a file's contents. Errors call the file `name`."""
     with _opened(file, name) as image:
         image.load()
-        ImageOps.exif_transpose(image, in_place=True)
-        return to_eight_bits(image, channels)
+        turn = _TO_UPRIGHT.get(_orientation(image))
+        return to_eight_bits(image if turn is None else image.transpose(turn), channels)
 
 
 def read_size(file: str | bytes, name: str) -> tuple[int, int]:
     """The height and width that `decode` would give."""
     with _opened(file, name) as image:
-        # Pillow already reports a TIFF's size upright.
-        turned = image.format != "TIFF" and (
-            image.getexif().get(ExifTags.Base.Orientation) in _SIDEWAYS_ORIENTATIONS
-        )
+        turned = _orientation(image) in _SIDEWAYS
         return (image.width, image.height) if turned else (image.height, image.width)
 
 
@@ -53,12 +60,19 @@ def to_eight_bits(image: Image.Image, channels: int) -> Image.Image:
     return image.convert("L" if channels == 1 else "RGB")
 
 
+def _orientation(image: Image.Image) -> int:
+    # Pillow turns a TIFF upright by itself.
+    return 1 if image.format == "TIFF" else image.getexif().get(ExifTags.Base.Orientation, 1)
+
+
 @contextlib.contextmanager
 def _opened(file: str | bytes, name: str) -> Iterator[Image.Image]:
     try:
-        with Image.open(
-            io.BytesIO(file) if isinstance(file, bytes) else file, formats=_FORMATS
-        ) as image:
+        # Given a path, Pillow maps an uncompressed TIFF into memory and scrambles a rotated one.
+        with (
+            io.BytesIO(file) if isinstance(file, bytes) else open(file, "rb") as stream,
+            Image.open(stream, formats=_FORMATS) as image,
+        ):
             if image.width * image.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
             yield image

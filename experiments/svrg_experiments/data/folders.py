@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
@@ -91,7 +92,20 @@ def _find_splits(root: str) -> tuple[str, str | None, list[str]]:
     for folder in vals:
         if _subfolders(folder):
             raise UsageError(f"No train folder of classes beside the validation folder: {folder}")
+    # Splits called seg_train and seg_test, say, would otherwise pass for two classes.
+    odd_train, odd_val = _like_split(folders, _TRAIN_NAMES), _like_split(folders, VALIDATION_NAMES)
+    if odd_train and odd_val:
+        raise UsageError(f"Rename these splits to train and val: {odd_train}, {odd_val}")
     return root, None, []
+
+
+def _like_split(folders: list[str], names: tuple[str, ...]) -> str | None:
+    """The first folder that holds folders and has one of `names` as a word of its own name."""
+    for folder in folders:
+        words = re.findall("[a-z]+", os.path.basename(folder).lower())
+        if set(words) & set(names) and _subfolders(folder):
+            return folder
+    return None
 
 
 def _list_classes(split: str, skipped: list[str]) -> dict[str, tuple[str, list[str]]]:

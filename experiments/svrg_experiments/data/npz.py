@@ -17,6 +17,7 @@ _IMAGE_WORDS = ("x", "images", "image", "imgs", "data", "inputs")
 _LABEL_WORDS = ("y", "labels", "label", "targets", "target")
 _CLASS_NAME_KEYS = ("class_names", "label_names", "target_names")
 _CHANNELS = (1, 3, 4)
+_MAX_RANGE_RATIO = 10
 _VALUES_PER_SCAN = 2**22
 
 
@@ -27,7 +28,7 @@ def open_npz(request: Request) -> Source:
             return _read_source(NpzFile(archive, path, request.memory_limit))
     except UsageError:
         raise
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise UsageError(f"Cannot read the .npz file ({cause}): {path}") from error
 
@@ -56,8 +57,9 @@ def _read_source(file: NpzFile) -> Source:
 
     levels = [_find_levels(file, key, x) for (key, _), x in zip(pairs, images, strict=True)]
     black, white = min(low for low, _ in levels), max(high for _, high in levels)
-    if (0, 1) in levels and white >= 255:
-        raise UsageError(f"One split runs from 0 to 1 and the other to {white:g}: {file.path}")
+    if any(white - black > _MAX_RANGE_RATIO * (high - low) for low, high in levels):
+        ranges = " and ".join(f"{low:g} to {high:g}" for low, high in levels)
+        raise UsageError(f"The splits have unlike pixel ranges, {ranges}: {file.path}")
 
     splits = []
     for (image_key, label_key), x, y in zip(pairs, images, labels, strict=True):

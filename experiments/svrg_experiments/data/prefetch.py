@@ -1,31 +1,38 @@
-"""Makes batches ahead of their use, in Grain's threads."""
+"""Makes images ahead of their use, in Grain's threads."""
 
-import math
 import os
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import TypeVar
 
 from svrg_experiments.data.transforms import Shape, is_tiny
 
 T = TypeVar("T")
 
-_MAX_THREADS = 16
-_BUFFER_BYTES = 2**30
+_MAX_THREADS = 32
+# Even, so that a piece does not split the pairs that are mixed.
+_ROWS_PER_PIECE = 16
 
 
-def prefetched(make: Callable[[int], T], keys: range, shape: Shape, images: int) -> Iterator[T]:
-    """Yields `make(key)` in order, where each result holds `images` images of `shape`."""
-    if not keys:
+def pieces(rows: slice, shape: Shape) -> list[slice]:
+    """Cuts rows into tasks, so that all threads can work on one batch however large it is."""
+    if is_tiny(shape):
+        return [rows]
+    first_cut = (rows.start // _ROWS_PER_PIECE + 1) * _ROWS_PER_PIECE
+    edges = (rows.start, *range(first_cut, rows.stop, _ROWS_PER_PIECE), rows.stop)
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def prefetched(make: Callable[[int], T], tasks: int, shape: Shape, ahead: int) -> Iterator[T]:
+    """Yields `make(0)`, `make(1)` and so on, keeping `ahead` in hand and one more per thread."""
+    if not tasks:
         return
     import grain
 
     # Tiny images spend their time in Python, where more threads only contend for its lock.
     threads = 1 if is_tiny(shape) else min(_MAX_THREADS, os.cpu_count() or 1)
-    batch_bytes = 4 * images * math.prod(shape)
-    ahead = max(1, min(threads + 1, _BUFFER_BYTES // batch_bytes))
-    options = grain.ReadOptions(num_threads=min(threads, ahead), prefetch_buffer_size=ahead)
-    batches = grain.MapDataset.range(keys.start, keys.stop, keys.step).map(make)
-    iterator = iter(batches.to_iter_dataset(options))
+    options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=ahead + threads)
+    iterator = iter(grain.MapDataset.range(tasks).map(make).to_iter_dataset(options))
     try:
         yield from iterator
     finally:

@@ -5,11 +5,10 @@ import threading
 import numpy as np
 from PIL import Image
 
-from svrg_experiments.data.prefetch import prefetched
+from svrg_experiments.data.prefetch import pieces, prefetched
 from svrg_experiments.data.source import Examples
 from svrg_experiments.data.transforms import Shape, centre_crop, is_tiny
 
-_IMAGES_PER_TASK = 32
 # Pillow stores an RGB pixel in four bytes, and an image object takes about a kilobyte more.
 _BYTES_PER_PIXEL = 4
 _BYTES_PER_IMAGE = 1024
@@ -76,9 +75,8 @@ class Split:
         if is_tiny(self.shape):
             return self._decode(self._rows)
         pixels = np.empty((len(self), *self.shape), np.uint8)
-        starts = range(0, len(self), _IMAGES_PER_TASK)
-        decode = lambda start: self._decode(self._rows[start : start + _IMAGES_PER_TASK])
-        chunks = prefetched(decode, starts, self.shape, _IMAGES_PER_TASK)
-        for start, chunk in zip(starts, chunks, strict=True):
-            pixels[start : start + len(chunk)] = chunk
+        parts = pieces(slice(0, len(self)), self.shape)
+        decode = lambda task: self._decode(self._rows[parts[task]])
+        for task, decoded in enumerate(prefetched(decode, len(parts), self.shape, ahead=1)):
+            pixels[parts[task]] = decoded
         return pixels
