@@ -27,8 +27,6 @@ def native(x: jax.Array, kernel: jax.Array, stride: int) -> jax.Array:
     )
 
 
-# The unfolded map is many times larger than the map, so the backward pass makes it again.
-@partial(jax.checkpoint, static_argnums=2)
 def unfolded(x: jax.Array, kernel: jax.Array, stride: int) -> jax.Array:
     """Lays each output's neighbourhood along the channels, and multiplies by the kernel."""
     for axis in (2, 1):
@@ -61,6 +59,7 @@ class Conv(nn.Module):
         return jax.lax.platform_dependent(
             x.astype(self.dtype),
             kernel.astype(self.dtype),
-            cpu=lambda x, kernel: unfolded(x, kernel, self.stride),
-            default=lambda x, kernel: native(x, kernel, self.stride),
+            # The unfolded map is many times the map's size, so it is remade rather than kept.
+            cpu=jax.checkpoint(partial(unfolded, stride=self.stride)),
+            default=partial(native, stride=self.stride),
         )

@@ -26,7 +26,7 @@ class _Normal(struct.PyTreeNode, nn.meta.AxisMetadata):
     def unbox(self) -> jax.Array:
         return self.value
 
-    def replace_boxed(self, val: jax.Array) -> Self:
+    def replace_boxed(self, val: Any) -> Self:
         return self.replace(value=val)
 
     def add_axis(self, index: int, params: dict[Any, Any]) -> Self:
@@ -66,4 +66,4 @@ def draw_together(key: jax.Array, params: Any) -> Any:
         stop = start + leaf.value.size
         leaves[index] = leaf.deviation * noise[start:stop].reshape(leaf.value.shape)
         start = stop
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
