@@ -20,10 +20,12 @@ class ConvNeXtBlock(nn.Module):
     def __call__(self, x: jax.Array, *, train: bool) -> jax.Array:
         width = x.shape[-1]
         y = DepthwiseConv(7, self.dtype, name="depthwise")(x)
+        # One row to a pixel is faster on CPU. The batch stays outermost, so its sharding holds.
+        y = y.reshape(-1, width)
         y = nn.LayerNorm(dtype=self.dtype, name="norm")(y)
         y = FeedForward(4 * width, self.dtype, name="mlp")(y)
         scale = self.param("layer_scale", nn.initializers.constant(1e-6), (width,), jnp.float32)
-        y = y.astype(x.dtype) * scale[None, None, None]
+        y = (y.astype(x.dtype) * scale[None]).reshape(x.shape)
         return add_branch(x, y, self.drop_path, train=train)
 
 

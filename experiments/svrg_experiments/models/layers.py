@@ -15,6 +15,8 @@ def dense(width: int, dtype: DTypeLike, name: str, *, use_bias: bool = True) -> 
     return nn.Dense(width, use_bias=use_bias, dtype=dtype, kernel_init=weight_init, name=name)
 
 
+# Recomputing in the backward pass costs less than keeping another array as wide as the MLP.
+@jax.checkpoint
 def gelu(x: jax.Array) -> jax.Array:
     """The exact GELU. `jax.nn.gelu` computes it with erfc, which costs far more on a CPU."""
     wide = x.astype(jnp.promote_types(x.dtype, jnp.float32))
