@@ -1,0 +1,135 @@
+"""Cached mode: a snapshot pass that keeps each batch's gradient."""
+
+import logging
+from collections.abc import Callable, Iterable, Sized
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import DTypeLike
+
+from svrg_optax import _batches, _checks, _precision, _summation
+
+_logger = logging.getLogger("svrg_optax")
+
+
+def cache_bytes(params: optax.Params, num_batches: int, *, dtype: DTypeLike | None = None) -> int:
+    """Returns the size of a :func:`cached_full_grad` cache. `params` may be abstract."""
+    _checks.positive_integer("num_batches", num_batches)
+    _check_dtype(dtype)
+    sizes = (
+        int(np.prod(np.shape(p))) * _stored(p, dtype).itemsize for p in jax.tree.leaves(params)
+    )
+    return num_batches * sum(sizes)
+
+
+def cached_full_grad(
+    loss_fn: _batches.LossFn,
+    *,
+    has_aux: bool = False,
+    dtype: DTypeLike | None = None,
+    host: bool = False,
+    max_bytes: int = 4 * 2**30,
+) -> Callable[..., tuple[optax.Updates, list[optax.Updates]]]:
+    """Like :func:`full_grad`, but also keeps the gradient of every batch.
+
+    The returned `f(params, batches, *args, key=None, num_batches=None)` gives
+    `(full_grad, cache)`. Train on the same batches, and pass `snapshot_grads=cache[i]` with batch
+    `i`: an epoch then costs two gradient evaluations per example in place of three.
+
+    Before it reads a batch, `f` logs the cache's size at INFO level and checks it against
+    `max_bytes`. If `batches` has no `len`, pass `num_batches`. Like a jitted step, `f` runs where
+    its inputs are, so give it the batches sharded as the step gets them.
+
+    Args:
+        loss_fn: As in :func:`full_grad`.
+        has_aux: As in :func:`full_grad`.
+        dtype: Stores real gradients in this dtype, such as `jnp.bfloat16`. The full gradient is
+            summed before the rounding. By default each keeps its own dtype.
+        host: Stores NumPy arrays in host memory, which each step then transfers.
+        max_bytes: The largest cache allowed, summed over shards.
+    """
+    _check_dtype(dtype)
+    _checks.positive_integer("max_bytes", max_bytes)
+    value_and_grad = _batches.value_and_grad(loss_fn, has_aux)
+
+    @jax.jit(donate_argnums=0)
+    def kernel(total: Any, batch: _batches.Batch, params: Any, args: Any, key: Any) -> Any:
+        _, grads = value_and_grad(params, batch.data, args, key, batch.position)
+        stored = jax.tree.map(lambda g: g.astype(_stored(g, dtype)), grads)
+        return _summation.add_weighted(total, grads, batch.size), stored
+
+    def fill(
+        params: optax.Params,
+        batches: Iterable[Any],
+        *args: Any,
+        key: Any = None,
+        num_batches: int | None = None,
+    ) -> tuple[optax.Updates, list[optax.Updates]]:
+        limit = _length(batches) if num_batches is None else num_batches
+        size = cache_bytes(params, limit, dtype=dtype)
+        summary = f"{limit} batch gradients take {size:,} bytes ({size / 2**30:.3g} GiB)"
+        if size > max_bytes:
+            raise ValueError(
+                f"{summary}, over `max_bytes={max_bytes:,}`. Raise `max_bytes`, store with "
+                "`dtype=jnp.bfloat16`, use larger batches, or recompute with `snapshot_grad_fn`."
+            )
+        _logger.info("%s of %s memory.", summary, "host" if host else "device")
+        cache: list[optax.Updates] = []
+        count = 0
+
+        def add(total: Any, batch: _batches.Batch) -> Any:
+            nonlocal count
+            if batch.position != len(cache):
+                raise ValueError(f"Batch {len(cache)} has no examples, so no gradient. Drop it.")
+            if len(cache) == limit:
+                raise ValueError(f"`batches` has more than `num_batches={limit}`. Raise it.")
+            total, grads = kernel(total, batch, params, args, key)
+            if host and cache:  # One behind, so that the copy overlaps the computation.
+                cache[-1] = _to_host(cache[-1])
+            cache.append(grads)
+            count += batch.size
+            return total
+
+        total = _summation.stream_sum(
+            _batches.read(batches), lambda: _precision.wide_zeros(params), add
+        )
+        mean = _summation.place_like(params, _summation.mean(total, count))
+        if host:
+            cache[-1] = _to_host(cache[-1])
+        return mean, cache
+
+    return fill
+
+
+def _length(batches: Any) -> int:
+    if not isinstance(batches, Sized):
+        raise TypeError(
+            "`batches` has no `len`, so the cache's size is unknown. Pass `num_batches`, or a list."
+        )
+    if not len(batches):
+        raise ValueError(_batches.NO_BATCHES)
+    return len(batches)
+
+
+def _to_host(grads: optax.Updates) -> optax.Updates:
+    if any(not (g.is_fully_addressable or g.is_fully_replicated) for g in jax.tree.leaves(grads)):
+        raise ValueError(
+            "`host=True` cannot store gradients that are sharded across processes. "
+            "Use `host=False`, which keeps the cache sharded like the parameters."
+        )
+    return jax.device_get(grads)
+
+
+def _stored(leaf: Any, dtype: DTypeLike | None) -> np.dtype:
+    own = jnp.result_type(leaf)
+    return jnp.dtype(own if dtype is None or not jnp.issubdtype(own, jnp.floating) else dtype)
+
+
+def _check_dtype(dtype: DTypeLike | None) -> None:
+    if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(
+            f"`dtype` must be a real floating type such as `jnp.bfloat16`, got {dtype}."
+        )

@@ -1,0 +1,146 @@
+"""What every SVRG transformation shares: its state's fields, its keywords and its equation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from svrg_optax import _checks, _precision
+
+GradFn = Callable[[optax.Params], optax.Updates]
+
+_LIKE_GRADS = (
+    "It must match the gradients leaf for leaf. If SVRG is inside `optax.masked` or "
+    "`optax.partition`, chain it before them instead."
+)
+
+
+class Corrected(NamedTuple):
+    updates: optax.Updates
+    state: Any
+    control: optax.Updates  # snapshot_grad - full_grad. Meaningless unless `applied`.
+    applied: jax.Array
+
+
+def correct(
+    grads: optax.Updates,
+    state: Any,
+    coefficient: Any,
+    snapshot_grad_fn: GradFn | None,
+    snapshot_grads: optax.Updates | None,
+    *,
+    even_at_zero: bool = False,
+) -> Corrected:
+    """Computes `grads - coefficient * (snapshot_grads - full_grad)`, and counts the step."""
+    _check_keywords(snapshot_grad_fn, snapshot_grads)
+    full_grad = _checks.aligned(
+        "opt_state", state.full_grad, grads, "Call `init` on the parameters being trained."
+    )
+    alphas = coefficient_tree(coefficient, grads)
+    wanted = even_at_zero or _any_nonzero(coefficient)
+    applied = jnp.logical_and(state.active, wanted)
+
+    if snapshot_grad_fn is None:
+        snapshot_grads = _checks.aligned("snapshot_grads", snapshot_grads, grads, _LIKE_GRADS)
+    else:
+        snapshot_grads = _evaluate_if(
+            wanted is not False and applied, snapshot_grad_fn, state, grads
+        )
+
+    def control_leaf(grad: Any, snapshot_grad: Any, full: Any) -> jax.Array:
+        dtype = _precision.wide_dtype(grad, full)
+        return jnp.asarray(snapshot_grad, dtype) - jnp.asarray(full, dtype)
+
+    def correct_leaf(grad: Any, alpha: Any, control: jax.Array) -> jax.Array:
+        grad, alpha = jnp.asarray(grad), jnp.asarray(alpha, control.dtype)
+        corrected = grad.astype(control.dtype) - alpha * control
+        # Selecting, where multiplying by 0 would do, keeps `grad` bit for bit beside a NaN.
+        return jnp.where(applied & (alpha != 0), corrected.astype(grad.dtype), grad)
+
+    control = jax.tree.map(control_leaf, grads, snapshot_grads, full_grad)
+    state = state._replace(
+        count=optax.safe_increment(state.count),
+        age=optax.safe_increment(state.age),
+        coefficients=jnp.where(applied, _leaf_means(alphas, state.coefficients.dtype), 0),
+    )
+    return Corrected(jax.tree.map(correct_leaf, grads, alphas, control), state, control, applied)
+
+
+def initial_fields(params: optax.Params) -> dict[str, Any]:
+    """The fields of every SVRG state, each in a buffer of its own so that it can be donated."""
+    return {
+        "count": jnp.zeros((), jnp.int32),
+        "snapshot": jax.tree.map(lambda p: jnp.array(p, jnp.result_type(p)), params),
+        "full_grad": _precision.wide_zeros(params),
+        "coefficients": per_leaf_zeros(params),
+        "age": jnp.zeros((), jnp.int32),
+        "active": jnp.zeros((), bool),
+        "rejected": jnp.zeros((), jnp.int32),
+    }
+
+
+def per_leaf_zeros(params: optax.Params) -> jax.Array:
+    """A vector and not a tree, which `tree_map_params` and NNX would shard like the parameters."""
+    return jnp.zeros(len(jax.tree.leaves(params)), _precision.real_dtype(params))
+
+
+def coefficient_tree(coefficient: Any, grads: optax.Updates) -> Any:
+    """Checks a scalar or a tree of coefficients, and returns one entry for each leaf."""
+    if _is_scalar(coefficient):
+        _checks.finite_number("coefficient", coefficient)
+        return jax.tree.map(lambda _: coefficient, grads)
+    remedy = "Pass a scalar, or a tree like the parameters."
+    return _checks.aligned("coefficient", coefficient, grads, remedy, scalars=True)
+
+
+def _is_scalar(value: Any) -> bool:
+    return jax.tree_util.all_leaves([value]) and np.ndim(value) == 0
+
+
+def _any_nonzero(coefficient: Any) -> bool | jax.Array:
+    if isinstance(coefficient, int | float):
+        return bool(coefficient)
+    flags = [jnp.any(leaf != 0) for leaf in jax.tree.leaves(coefficient)]
+    return jnp.any(jnp.array(flags))
+
+
+def _leaf_means(alphas: Any, dtype: jnp.dtype) -> jax.Array:
+    leaves = [jnp.asarray(alpha, dtype) for alpha in jax.tree.leaves(alphas)]
+    return jnp.array([leaf.sum() / max(leaf.size, 1) for leaf in leaves], dtype)
+
+
+def _evaluate_if(needed: Any, grad_fn: GradFn, state: Any, grads: optax.Updates) -> optax.Updates:
+    def evaluate() -> optax.Updates:
+        result = grad_fn(state.snapshot)
+        result = _checks.aligned("snapshot_grad_fn(snapshot)", result, grads, _LIKE_GRADS)
+        return jax.tree.map(lambda h, g: jnp.asarray(h, jnp.result_type(g)), result, grads)
+
+    def skip() -> optax.Updates:
+        return optax.tree.zeros_like(grads)
+
+    if _checks.is_traced(needed):
+        # The arithmetic stays outside the `cond`, where XLA fuses it into the base optimizer.
+        return jax.lax.cond(needed, evaluate, skip)
+    return evaluate() if needed else skip()
+
+
+def _check_keywords(snapshot_grad_fn: Any, snapshot_grads: Any) -> None:
+    if snapshot_grad_fn is None and snapshot_grads is None:
+        raise ValueError(
+            "SVRG's `update` needs this batch's gradient at the snapshot: pass `snapshot_grad_fn` "
+            "(parameters to gradients) or `snapshot_grads` (a tree). If your trainer does not "
+            "forward keywords, as `TrainState.apply_gradients` does not, call SVRG's `update` "
+            "alone and hand its output on as the gradients."
+        )
+    if snapshot_grad_fn is not None and snapshot_grads is not None:
+        raise ValueError("Got both `snapshot_grad_fn` and `snapshot_grads`. Pass only one.")
+    if snapshot_grad_fn is not None and not callable(snapshot_grad_fn):
+        raise TypeError(
+            f"`snapshot_grad_fn` must be callable, got {type(snapshot_grad_fn).__name__}. "
+            "Pass a tree of gradients as `snapshot_grads`."
+        )
+    if callable(snapshot_grads) and jax.tree_util.all_leaves([snapshot_grads]):
+        raise TypeError("`snapshot_grads` must be a tree. Pass a function as `snapshot_grad_fn`.")

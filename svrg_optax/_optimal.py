@@ -1,0 +1,135 @@
+"""The coefficient that minimises the variance of each component of the corrected gradient."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from svrg_optax import _batches, _checks, _precision
+from svrg_optax._precision import real_product, safe_ratio
+
+_LIMIT = 2.0  # The paper's experiments clip the coefficient to this magnitude.
+
+
+class CoefficientStatistics(NamedTuple):
+    """Trees like the parameters. Before clipping, the first is the product of the other two."""
+
+    coefficient: optax.Updates
+    correlation: optax.Updates
+    deviation_ratio: optax.Updates  # The gradient's deviation over the snapshot gradient's.
+
+
+def optimal_coefficient(grads: optax.Updates, snapshot_grads: optax.Updates) -> optax.Updates:
+    """Returns `Cov(snapshot_grads, grads) / Var(snapshot_grads)` for each component.
+
+    It is clipped to [-2, 2], and 0 where the variance is 0. Pass it to `update` as `coefficient`.
+
+    Args:
+        grads: A tree whose leaves have a leading axis of two or more batches.
+        snapshot_grads: The gradients of the same batches at the snapshot.
+
+    Examples:
+        >>> import jax.numpy as jnp, svrg_optax as svrg
+        >>> print(svrg.optimal_coefficient(jnp.array([1.0, 2.0]), jnp.array([0.0, 4.0])))
+        0.25
+    """
+    _checks.batch_count("grads", grads)
+    remedy = "Stack the gradients of the same batches as in `grads`."
+    snapshot_grads = _checks.aligned("snapshot_grads", snapshot_grads, grads, remedy)
+
+    def leaf(g: jax.Array, h: jax.Array) -> jax.Array:
+        dtype = _precision.wide_dtype(g, h)
+        g, h = (_precision.centred(jnp.asarray(x, dtype)) for x in (g, h))
+        return _slope(real_product(h, g).sum(axis=0), real_product(h, h).sum(axis=0))
+
+    return jax.tree.map(leaf, grads, snapshot_grads)
+
+
+def coefficient_statistics(
+    loss_fn: _batches.LossFn, *, has_aux: bool = False
+) -> Callable[..., CoefficientStatistics]:
+    """Returns a function that streams batches into the optimal coefficient and its two factors.
+
+    It is `f(params, snapshot, batches, *args, key=None)`. It keeps seven parameter-sized trees,
+    however many batches there are. Batches count equally, and both gradients of a batch get the
+    same key. A ratio whose denominator is 0 is given as 0.
+
+    Args:
+        loss_fn: As in :func:`full_grad`.
+        has_aux: As in :func:`full_grad`.
+    """
+    gradient_pair = _batches.gradient_pair(loss_fn, has_aux)
+
+    @jax.jit(donate_argnums=0)
+    def add(moments: Any, count: int, *inputs: Any) -> list["_Moments"]:
+        grads, snapshot_grads = map(jax.tree.leaves, gradient_pair(*inputs))
+        return [_add(*leaf, count) for leaf in zip(moments, grads, snapshot_grads, strict=True)]
+
+    def stream(
+        params: optax.Params,
+        snapshot: optax.Params,
+        batches: Iterable[Any],
+        *args: Any,
+        key: Any = None,
+    ) -> CoefficientStatistics:
+        snapshot = _checks.aligned("snapshot", snapshot, params, "It must match `params`.")
+        leaves, structure = jax.tree.flatten(params)
+        moments, count = [_no_moments(leaf) for leaf in leaves], 0
+        for count, batch in enumerate(_batches.read(batches), start=1):
+            moments = add(moments, count, params, snapshot, batch, args, key)
+        _checks.several_batches("batches", count)
+        return CoefficientStatistics(*(jax.tree.unflatten(structure, x) for x in _finish(moments)))
+
+    return stream
+
+
+class _Moments(NamedTuple):
+    """Welford's running moments of a gradient g and a snapshot gradient h, for one leaf.
+
+    The means are measured from the first sample. That keeps them as small as the spread, so a
+    large common offset costs no digits.
+    """
+
+    first_g: jax.Array
+    first_h: jax.Array
+    mean_g: jax.Array
+    mean_h: jax.Array
+    gg: jax.Array
+    hh: jax.Array
+    gh: jax.Array
+
+
+def _no_moments(leaf: jax.Array) -> _Moments:
+    dtypes = 4 * [_precision.wide_dtype(leaf)] + 3 * [_precision.real_dtype(leaf)]
+    return _Moments(*(jnp.zeros_like(leaf, dtype) for dtype in dtypes))
+
+
+def _add(old: _Moments, g: jax.Array, h: jax.Array, count: int) -> _Moments:
+    g, h = g.astype(old.first_g.dtype), h.astype(old.first_h.dtype)
+    first_g, first_h = jnp.where(count == 1, g, old.first_g), jnp.where(count == 1, h, old.first_h)
+    dg, dh = (g - first_g) - old.mean_g, (h - first_h) - old.mean_h
+    n = jnp.asarray(count, old.gg.dtype)
+    return _Moments(
+        first_g,
+        first_h,
+        old.mean_g + dg / n.astype(dg.dtype),
+        old.mean_h + dh / n.astype(dh.dtype),
+        old.gg + real_product(dg, dg) * ((n - 1) / n),
+        old.hh + real_product(dh, dh) * ((n - 1) / n),
+        old.gh + real_product(dg, dh) * ((n - 1) / n),
+    )
+
+
+@jax.jit
+def _finish(moments: list[_Moments]) -> tuple[list[jax.Array], ...]:
+    return (
+        [_slope(m.gh, m.hh) for m in moments],
+        [jnp.clip(safe_ratio(m.gh, jnp.sqrt(m.gg) * jnp.sqrt(m.hh)), -1, 1) for m in moments],
+        [safe_ratio(jnp.sqrt(m.gg), jnp.sqrt(m.hh)) for m in moments],
+    )
+
+
+def _slope(covariance: jax.Array, variance: jax.Array) -> jax.Array:
+    return jnp.clip(safe_ratio(covariance, variance), -_LIMIT, _LIMIT)

@@ -1,0 +1,73 @@
+"""Finds the SVRG state in an optimizer state, and refuses placements that would be wrong."""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import optax
+
+from svrg_optax._adaptive_svrg import AdaptiveSVRGState
+from svrg_optax._alpha_svrg import AlphaSVRGState
+
+State = AlphaSVRGState | AdaptiveSVRGState
+
+_MASKS = "it does not mask the snapshot's gradient"
+_WRAPPERS = {
+    optax.MultiStepsState: ("MultiSteps", "it keeps only the last micro-batch's keywords"),
+    optax.PartitionState: ("partition", _MASKS),
+    optax.MaskedState: ("masked", _MASKS),
+}
+
+
+def is_state(node: Any) -> bool:
+    return isinstance(node, (AlphaSVRGState, AdaptiveSVRGState))
+
+
+def find(opt_state: optax.OptState) -> State:
+    """Returns the one SVRG state in `opt_state`."""
+    states = list(_search(opt_state))
+    if not states:
+        raise ValueError(
+            "`opt_state` holds no SVRG state. Put `alpha_svrg` or `adaptive_svrg` first in the "
+            "optimizer's chain and pass the state from its `init`. For an `nnx.Optimizer`, use "
+            "`svrg_optax.nnx.take_snapshot`, and give the readers `optimizer.opt_state`."
+        )
+    if len(states) > 1:
+        raise ValueError(
+            f"`opt_state` holds {len(states)} SVRG states. Use one SVRG transformation in an "
+            "optimizer, and pass one optimizer's state at a time."
+        )
+    return states[0]
+
+
+def _search(node: Any) -> Iterator[State]:
+    if is_state(node):
+        yield node
+        return
+    if not any(map(is_state, jax.tree.leaves(node, is_leaf=is_state))):
+        return
+    for wrapper, (name, reason) in _WRAPPERS.items():
+        if isinstance(node, wrapper):
+            raise ValueError(
+                f"`opt_state` has SVRG inside `optax.{name}`, which gives wrong gradients: "
+                f"{reason}. Chain SVRG before it: `optax.chain(svrg, optax.{name}(...))`."
+            )
+    children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
+    found = [list(_search(child)) for child in children]
+    # These are the states of `chain` and `named_chain`, in the order of application.
+    if type(node) in (tuple, OrderedDict) and not found[0] and _is_optax_state(children[0]):
+        raise ValueError(
+            "`opt_state` has SVRG after another transformation. The correction is valid only on "
+            "raw gradients: move SVRG to the front of the chain, before clipping and scaling."
+        )
+    for states in found:
+        yield from states
+
+
+def _is_optax_state(node: Any) -> bool:
+    """Tells a link of a chain from, say, the parameters in a `(params, opt_state)` pair."""
+    if type(node) in (tuple, OrderedDict):
+        links = node.values() if isinstance(node, dict) else node
+        return not links or any(map(_is_optax_state, links))
+    return type(node).__module__.partition(".")[0] == "optax"

@@ -1,0 +1,129 @@
+"""Takes a snapshot, and reads an optimizer's SVRG state."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from svrg_optax import _checks, _placement
+
+
+class SnapshotStatus(NamedTuple):
+    """Whether gradients are being corrected, and how many snapshots have been rejected."""
+
+    active: jax.Array
+    rejected: jax.Array
+
+
+def take_snapshot(
+    opt_state: optax.OptState, params: optax.Params, full_grad: optax.Updates
+) -> optax.OptState:
+    """Stores copies of `params` and their full gradient in an optimizer's SVRG state.
+
+    A snapshot with a NaN or an infinity is rejected. The state keeps its old values, gradients
+    pass through uncorrected until the next good snapshot, :func:`snapshot_status` counts it, and
+    outside `jit` there is a `RuntimeWarning`. The old snapshot is not used meanwhile, because
+    cached gradients from the rejected pass would not belong to it.
+
+    Args:
+        opt_state: A state with one SVRG state in it, at any depth.
+        params: The parameters at which `full_grad` was computed.
+        full_grad: The mean gradient over the data, as from :func:`full_grad`.
+
+    Returns:
+        `opt_state` with the new snapshot, and nothing else changed.
+
+    Raises:
+        ValueError: If the trees do not match the state, or SVRG is placed where it would be
+            wrong: after another transformation, or inside `MultiSteps`, `masked` or `partition`.
+    """
+    state = _placement.find(opt_state)
+    remedy = "It must match the parameters given to the optimizer's `init`."
+    params = _checks.aligned("params", params, state.snapshot, remedy)
+    full_grad = _checks.aligned("full_grad", full_grad, state.full_grad, remedy)
+    jax.tree.map_with_path(_check_dtypes, state.snapshot, params, full_grad)
+
+    store = _store
+    for _ in range(_unbox(state.count).ndim):  # A state that is stacked for `pmap` or `vmap`.
+        store = jax.vmap(store)
+    new = state._replace(**store(state, params, full_grad))
+
+    active = _unbox(new.active)
+    if not _checks.is_traced(active) and not active.all():
+        warnings.warn(
+            "Snapshot rejected: `params` or `full_grad` is not finite. Gradients pass through "
+            "uncorrected until the next finite snapshot.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return jax.tree.map(
+        lambda node: new if node is state else node, opt_state, is_leaf=_placement.is_state
+    )
+
+
+def snapshot_params(opt_state: optax.OptState) -> optax.Params:
+    """Returns the snapshot's parameters, or the initial ones before any snapshot."""
+    return _placement.find(opt_state).snapshot
+
+
+def snapshot_status(opt_state: optax.OptState) -> SnapshotStatus:
+    """Returns whether the latest snapshot was accepted, and the number rejected so far."""
+    state = _placement.find(opt_state)
+    return SnapshotStatus(_unbox(state.active), _unbox(state.rejected))
+
+
+def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) -> Any:
+    """Returns the coefficient of the last update, which is 0 if it had no snapshot to use.
+
+    Args:
+        opt_state: A state with one SVRG state in it.
+        per_leaf: Returns a tree like the parameters, of each leaf's mean coefficient. By default
+            the result is one scalar, the mean over all elements.
+    """
+    state = _placement.find(opt_state)
+    values = _unbox(state.coefficients)
+    leaves, structure = jax.tree.flatten(state.snapshot)
+    if per_leaf:
+        return jax.tree.unflatten(structure, list(jnp.unstack(values, axis=-1)))
+    if not leaves:
+        return values.sum(axis=-1)
+    sizes = np.array([leaf.size for leaf in leaves], float)
+    shares = jnp.broadcast_to(jnp.asarray(sizes / max(sizes.sum(), 1), values.dtype), values.shape)
+    # Averaging the offsets from one entry returns a uniform coefficient exactly.
+    return values[..., 0] + jnp.sum(shares * (values - values[..., :1]), axis=-1)
+
+
+def _unbox(field: Any) -> jax.Array:
+    """NNX wraps each array of an optimizer's state in a variable."""
+    return jax.tree.leaves(field)[0]
+
+
+def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:
+    where = jax.tree_util.keystr(path) or "the root"
+    if jnp.result_type(param) != jnp.result_type(stored):
+        raise TypeError(
+            f"`params` has dtype {jnp.result_type(param)} at {where}, but the optimizer was "
+            f"initialised with {stored.dtype}. Cast the parameters before `init`."
+        )
+    if jnp.iscomplexobj(grad) != jnp.iscomplexobj(stored):
+        raise TypeError(
+            f"`full_grad` has dtype {jnp.result_type(grad)} at {where}, where the parameter is "
+            f"{stored.dtype}. Pass the gradient as `jax.grad` gives it."
+        )
+
+
+@jax.jit
+def _store(state: Any, params: optax.Params, full_grad: optax.Updates) -> dict[str, Any]:
+    full_grad = jax.tree.map(lambda new, old: new.astype(old.dtype), full_grad, state.full_grad)
+    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((params, full_grad))]
+    ok = jnp.all(jnp.array(finite))
+    return {
+        "snapshot": optax.tree.where(ok, params, state.snapshot),
+        "full_grad": optax.tree.where(ok, full_grad, state.full_grad),
+        "active": jax.tree.map(lambda _: ok, state.active),
+        "age": jax.tree.map(jnp.zeros_like, state.age),
+        "rejected": jax.tree.map(lambda n: jnp.where(ok, n, n + 1), state.rejected),
+    }

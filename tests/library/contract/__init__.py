@@ -1,0 +1,1 @@
+"""What every exported transformation must do. The `method` fixture runs each test on all."""

@@ -1,0 +1,69 @@
+"""Checkpoints, including the ones that earlier releases wrote."""
+
+from pathlib import Path
+
+import flax.serialization
+import jax
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import svrg_optax as svrg
+from tests.library import oracles
+from tests.library.oracles import assert_close, assert_identical
+
+PARAMS, BATCHES = oracles.problem()
+BASE = optax.adamw(0.05)
+STORED = Path(__file__).parents[1] / "data"
+
+
+def interrupted(method, params=PARAMS):
+    """Returns the run one step into its second epoch, and a function that finishes it."""
+    tx = optax.chain(method.tx(), BASE)
+    step = jax.jit(oracles.make_step(tx))
+    params, state = oracles.run(tx, params, BATCHES, epochs=1)
+    state = svrg.take_snapshot(state, params, oracles.FULL_GRAD(params, BATCHES))
+    return step(params, state, BATCHES[0]), lambda saved: step(
+        *step(*saved, BATCHES[1]), BATCHES[2]
+    )
+
+
+def blank(method):
+    return PARAMS, optax.chain(method.tx(), BASE).init(PARAMS)
+
+
+def test_flax_serialization_continues_bit_for_bit(method):
+    saved, finish = interrupted(method)
+    restored = flax.serialization.from_bytes(blank(method), flax.serialization.to_bytes(saved))
+    assert_identical(finish(restored), finish(saved))
+
+
+@pytest.mark.parametrize("devices", [4, 2])
+def test_orbax_restores_onto_the_same_or_another_device_count(method, devices, tmp_path):
+    def shardings(tree, count):
+        mesh = jax.make_mesh((count,), ("data",), (AxisType.Auto,), devices=jax.devices()[:count])
+        return jax.tree.map(lambda x: NamedSharding(mesh, P("data") if x.ndim == 2 else P()), tree)
+
+    saved, finish = interrupted(method)
+    saved = jax.device_put(saved, shardings(saved, 4))
+    target = jax.device_put(blank(method), shardings(saved, devices))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", saved)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "state", target)
+    assert_identical(restored, saved)
+    assert len(svrg.snapshot_params(restored[1])["w"].devices()) == devices
+    (assert_identical if devices == 4 else assert_close)(finish(restored), finish(saved))
+
+
+def test_released_state_opens_whole_and_continues(method):
+    """Never regenerate these files. A change of format needs a migration."""
+    data = (STORED / f"{method.factory.__name__}-v1.msgpack").read_bytes()
+    restored = flax.serialization.from_bytes(blank(method), data)
+    assert_identical(
+        flax.serialization.to_state_dict(restored), flax.serialization.msgpack_restore(data)
+    )
+    _, finish = interrupted(method)
+    assert_close(finish(restored)[0], oracles.expected_run(method.oracle(), BASE, PARAMS, BATCHES))

@@ -1,0 +1,134 @@
+"""A least-squares problem and the transformations, in NumPy and without autodiff."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import svrg_optax as svrg
+
+
+def problem(sizes=(8, 8, 8), seed=0, dtype=np.float32):
+    rng = np.random.default_rng(seed)
+    draw = lambda *shape: rng.normal(size=shape).astype(dtype)
+    return {"w": draw(8, 4), "b": draw(4)}, [{"x": draw(n, 8), "y": draw(n, 4)} for n in sizes]
+
+
+def loss(params, batch):
+    residual = batch["x"] @ params["w"] + params["b"][None] - batch["y"]
+    return jnp.mean(jnp.sum(residual**2, axis=1)) / 2
+
+
+def grad_fn(batch):
+    return lambda params: jax.grad(loss)(params, batch)
+
+
+def gradient(params, *batches):
+    """The gradient of `loss` over all of `batches`, in float64."""
+    x, y = (np.concatenate([b[k] for b in batches]).astype(np.float64) for k in "xy")
+    residual = x @ np.asarray(params["w"], np.float64) + np.asarray(params["b"], np.float64) - y
+    return {"w": x.T @ residual / len(x), "b": residual.mean(0)}
+
+
+class Fixed:
+    def __init__(self, alpha):
+        self.alpha = alpha
+
+    def snapshot(self):
+        pass
+
+    def __call__(self, g, h, full):
+        return {k: g[k] - self.alpha * (h[k] - full[k]) for k in g}
+
+
+class Adaptive:
+    def __init__(self, decay):
+        self.decay, self.averages, self.fresh = decay, {}, True
+
+    def snapshot(self):
+        self.fresh = True
+
+    def __call__(self, g, h, full):
+        result = {}
+        for k in g:
+            v, old = h[k] - full[k], self.averages.get(k, np.zeros(2))
+            alpha = 1 if self.fresh else np.clip(old[0] / old[1], 0, 1)
+            result[k] = g[k] - alpha * v
+            new = np.real([np.vdot(v, g[k]), np.vdot(v, v)])
+            self.averages[k] = self.decay * old + (1 - self.decay) * new
+        self.fresh = False
+        return result
+
+
+@dataclasses.dataclass
+class Method:
+    factory: Callable
+    hyperparams: dict
+    oracle_class: Callable
+
+    def tx(self):
+        return self.factory(**self.hyperparams)
+
+    def oracle(self):
+        return self.oracle_class(**self.hyperparams)
+
+
+METHODS = {
+    "alpha_svrg": Method(svrg.alpha_svrg, {"alpha": 0.6}, Fixed),
+    "adaptive_svrg": Method(svrg.adaptive_svrg, {"decay": 0.8}, Adaptive),
+}
+
+
+def expected_run(oracle, base, params, batches, epochs=2, **keywords):
+    """Feeds the oracle's corrected gradients to a base optimizer that knows nothing of SVRG."""
+    base = optax.with_extra_args_support(base)
+    state, update = base.init(params), jax.jit(base.update)
+    for _ in range(epochs):
+        snapshot, full = params, gradient(params, *batches)
+        oracle.snapshot()
+        for batch in batches:
+            grads = oracle(gradient(params, batch), gradient(snapshot, batch), full)
+            grads = jax.tree.map(lambda g, p: g.astype(p.dtype), grads, params)
+            updates, state = update(grads, state, params, **keywords)
+            params = optax.apply_updates(params, updates)
+    return params
+
+
+def make_step(tx, **keywords):
+    def step(params, state, batch):
+        fn = grad_fn(batch)
+        updates, state = tx.update(fn(params), state, params, snapshot_grad_fn=fn, **keywords)
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+FULL_GRAD = svrg.full_grad(loss)
+
+
+def run(tx, params, batches, epochs=2, full_grad=FULL_GRAD, **keywords):
+    """The training loop of the README."""
+    state, step = tx.init(params), jax.jit(make_step(tx, **keywords))
+    for _ in range(epochs):
+        state = svrg.take_snapshot(state, params, full_grad(params, batches))
+        for batch in batches:
+            params, state = step(params, state, batch)
+    return params, state
+
+
+def assert_close(actual, expected, tolerance=1e-5):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for a, e in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        assert np.shape(a) == np.shape(e)
+        a, e = np.asarray(a).astype(complex), np.asarray(e).astype(complex)
+        np.testing.assert_allclose(a, e, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def assert_identical(actual, expected):
+    bits = lambda tree: jax.tree.map(
+        lambda x: (str(x.dtype), x.shape, np.asarray(x).tobytes()), tree
+    )
+    assert bits(actual) == bits(expected)
