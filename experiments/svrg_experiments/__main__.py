@@ -1,0 +1,24 @@
+"""The entry point of `svrg-optax`."""
+
+import importlib.util
+import sys
+
+_EXTRA = (
+    "filelock flax grain matplotlib orbax PIL rich sklearn tensorboardX tensorflow_datasets tyro"
+)
+
+
+def main() -> None:
+    missing = [name for name in _EXTRA.split() if importlib.util.find_spec(name) is None]
+    if missing:
+        sys.exit(
+            f"svrg-optax: the command needs the `experiments` extra ({', '.join(missing)} not "
+            'found). In a clone of the project, run: pip install ".[experiments]"'
+        )
+    from svrg_experiments import commands
+
+    commands.main(sys.argv[1:])
+
+
+if __name__ == "__main__":
+    main()

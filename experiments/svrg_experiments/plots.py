@@ -1,0 +1,69 @@
+"""Draws panels of curves, each with a band of one standard deviation."""
+
+import math
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+
+class Curve(NamedTuple):
+    x: Sequence[float]
+    mean: Sequence[float]
+    deviation: Sequence[float] | None = None
+
+
+class Panel(NamedTuple):
+    title: str
+    x_label: str
+    y_label: str
+    curves: dict[str, Curve]
+    log_x: bool = False
+
+
+def draw(path: Path, title: str, panels: Sequence[Panel], columns: int) -> None:
+    # Titles hold users' file names, which are not mathematics and may be in any script.
+    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        rows = math.ceil(len(panels) / columns)
+        figure = Figure((max(6, 4.4 * columns), 3.3 * rows + 0.5), layout="constrained")
+        figure.suptitle(textwrap.fill(title, max(55, 45 * columns)))
+        for index, panel in enumerate(panels):
+            axes = figure.add_subplot(rows, columns, index + 1)
+            _draw_panel(axes, panel)
+            if index == 0:
+                axes.legend(frameon=False, fontsize="small")
+        figure.savefig(path, dpi=110)
+
+
+def _draw_panel(axes: "matplotlib.axes.Axes", panel: Panel) -> None:
+    for label, (x, mean, deviation) in panel.curves.items():
+        (line,) = axes.plot(
+            x, mean, label=label, marker="o" if len(x) <= 12 else None, markersize=3
+        )
+        if deviation is not None:
+            low, high = np.subtract(mean, deviation), np.add(mean, deviation)
+            axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
+    axes.grid(alpha=0.3)
+    values = np.concatenate([np.asarray(curve.mean, float) for curve in panel.curves.values()])
+    values = values[np.isfinite(values)]
+    plain = ticker.StrMethodFormatter("{x:g}")
+    if values.size and 0 < 20 * values.min() < values.max():
+        axes.set_yscale("log")
+        axes.set_ylim(values.min() / 1.5, values.max() * 1.5)
+        axes.yaxis.set_major_formatter(plain)
+        axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+    if panel.log_x:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_locator(ticker.NullLocator())
+        axes.set_xticks(sorted({x for curve in panel.curves.values() for x in curve.x}))
+        axes.xaxis.set_major_formatter(plain)
+    elif panel.x_label == "epoch":
+        axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

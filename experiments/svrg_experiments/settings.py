@@ -1,0 +1,158 @@
+"""Everything that decides a run's result. Each field is a flag of the command."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+from svrg_experiments.errors import UsageError
+
+MethodName = Literal["baseline", "svrg", "alpha", "early", "optimal", "adaptive"]
+ScheduleName = Literal[
+    "linear",
+    "quadratic",
+    "geometric",
+    "double_linear",
+    "double_quadratic",
+    "double_geometric",
+    "early",
+]
+
+_OPTIMIZER_DEFAULTS = {"adamw": (4e-3, 0.05), "sgd": (0.03, 1e-4)}  # Rate and weight decay.
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A new field needs a default that keeps old runs as they were: their folders lack it."""
+
+    model: str = "mlp4"
+    """One of the names that `svrg-optax models` prints."""
+    data: str = "digits"
+    """digits, an image folder, an .npz file, a name such as cifar10, or tfds:NAME."""
+    method: MethodName = "alpha"
+    """How gradients are corrected."""
+    epochs: int = 30
+    """Passes over the training data."""
+    batch_size: int = 64
+    """Examples in one step, over all devices and micro-batches."""
+    seed: int = 0
+    """Decides initialisation, order, augmentation and stochastic depth."""
+
+    alpha0: float = 0.75
+    """The first coefficient of the methods alpha and early."""
+    schedule: ScheduleName = "linear"
+    """How the coefficient of the method alpha falls."""
+    early_fraction: float = 0.1
+    """The share of epochs before the early schedule switches off."""
+    snapshot_interval: int | None = None
+    """Steps between snapshots. None is one epoch."""
+    optimal_batches: int | None = None
+    """Batches behind each coefficient of the method optimal. None is the whole epoch."""
+    cached: bool = False
+    """Keep each batch's snapshot gradient, and do not recompute it."""
+    cache_dtype: Literal["float32", "bfloat16"] = "float32"
+    """The precision of cached gradients."""
+    cache_on_host: bool = False
+    """Keep cached gradients in host memory."""
+    cache_limit_gib: float = 4.0
+    """The largest cache allowed."""
+
+    optimizer: Literal["adamw", "sgd"] = "adamw"
+    """The base optimizer."""
+    learning_rate: float | None = None
+    """The peak rate. None is 4e-3 for AdamW and 0.03 for SGD."""
+    rate_schedule: Literal["cosine", "constant", "plateau"] = "cosine"
+    """After warm-up: decay to 1e-6, stay, or divide by 10 when the batch loss stalls."""
+    warmup_epochs: float = 0.0
+    """Length of the linear warm-up."""
+    plateau_epochs: int = 5
+    """Epochs without improvement that count as a plateau."""
+    weight_decay: float | None = None
+    """None is 0.05 for AdamW and 1e-4 for SGD. Biases, norms and embeddings are exempt."""
+    momentum: float = 0.9
+    """SGD's momentum, or AdamW's first beta."""
+    clip_norm: float | None = None
+    """Clip the corrected gradient to this global norm."""
+    accumulate: int = 1
+    """Compute each batch's gradient in this many micro-batches."""
+    dtype: Literal["float32", "bfloat16"] = "float32"
+    """The model's compute precision. Parameters stay float32."""
+
+    augment: bool = False
+    """Use the paper's crops, flips, RandAugment, erasing, mixup and CutMix."""
+    label_smoothing: float = 0.0
+    """In the training objective only."""
+    drop_path: float | None = None
+    """The rate of stochastic depth. None is the paper's for the model."""
+    image_size: int | None = None
+    """The side of the model's input. None keeps small images as they are, and is otherwise 224."""
+    train_examples: int | None = None
+    """Train on a fixed, class-balanced subset of this size."""
+    val_examples: int | None = None
+    """Validate on a fixed, class-balanced subset of this size."""
+    classes: int | None = None
+    """Keep only this many classes."""
+    data_dir: str | None = None
+    """Where TFDS data sets are prepared."""
+
+    train_loss: Literal["whole", "batches"] = "whole"
+    """Record the loss on the whole clean training set, or the mean over the epoch's batches."""
+    track_variance: bool = False
+    """Record the three variance metrics."""
+    track_coefficient: bool = False
+    """Record the optimal coefficient, with its correlation and deviation ratio."""
+    track_points: int = 1
+    """Measurements in each epoch: 1 is mid-epoch, and more run from its first step to its last."""
+    track_batches: int = 16
+    """Batches behind each measurement."""
+
+    def resolved(self) -> "Settings":
+        """Checks the values, and fills in the optimizer's defaults."""
+        rate, decay = _OPTIMIZER_DEFAULTS[self.optimizer]
+        settings = dataclasses.replace(
+            self,
+            learning_rate=rate if self.learning_rate is None else self.learning_rate,
+            weight_decay=decay if self.weight_decay is None else self.weight_decay,
+        )
+        _check(settings)
+        return settings
+
+    def data_options(self) -> dict[str, Any]:
+        """The arguments of `data.load` and `data.describe`."""
+        names = ("data", "image_size", "train_examples", "val_examples", "classes", "data_dir")
+        return {name: getattr(self, name) for name in names}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+_RANGES = {
+    "above 0": (
+        lambda x: x > 0,
+        "epochs batch_size snapshot_interval cache_limit_gib learning_rate plateau_epochs "
+        "clip_norm accumulate track_points",
+    ),
+    "0 or more": (lambda x: x >= 0, "alpha0 warmup_epochs weight_decay"),
+    "from 0 to 2**32 - 1": (lambda x: 0 <= x < 2**32, "seed"),
+    "2 or more": (lambda x: x >= 2, "optimal_batches track_batches"),
+    "at least 0 and below 1": (lambda x: 0 <= x < 1, "momentum label_smoothing drop_path"),
+    "above 0 and at most 1": (lambda x: 0 < x <= 1, "early_fraction"),
+}
+
+
+def _check(settings: Settings) -> None:
+    for wanted, (holds, names) in _RANGES.items():
+        for name in names.split():
+            value = getattr(settings, name)
+            if value is not None and not (math.isfinite(value) and holds(value)):
+                raise UsageError(f"{flag(name)} must be {wanted}, not {value}")
+    if settings.warmup_epochs >= settings.epochs:
+        raise UsageError(
+            f"--warmup-epochs {settings.warmup_epochs:g} must be below --epochs {settings.epochs}"
+        )
+    if "geometric" in settings.schedule and settings.alpha0 == 0:
+        raise UsageError(f"--schedule {settings.schedule} needs an --alpha0 above 0")
+    if settings.method == "early" and settings.schedule not in ("linear", "early"):
+        raise UsageError(
+            f"--method early has its own schedule; drop --schedule {settings.schedule}"
+        )

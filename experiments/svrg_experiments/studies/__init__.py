@@ -1,0 +1,1 @@
+"""The paper's analyses: definitions as data, one runner and one report."""

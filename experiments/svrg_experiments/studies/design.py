@@ -1,0 +1,106 @@
+"""What a study is, and how it expands into runs."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from svrg_experiments import presets
+from svrg_experiments.errors import UsageError
+from svrg_experiments.settings import Settings, flag
+
+# Maps each label to the settings that it changes. The key "preset" picks what they change.
+Axis = Mapping[str, Mapping[str, Any]]
+
+_QUICK = {
+    "data": "digits",
+    "model": "mlp2",
+    "image_size": None,
+    "augment": False,
+    "train_examples": 256,
+    "val_examples": 64,
+    "batch_size": 64,
+    "epochs": 2,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """A grid of `panels` x `x` x `lines`, run for each seed.
+
+    Attributes:
+        question: One line for the list of studies, and the figure's title.
+        lines: The contenders: a figure's curves and a table's rows.
+        panels: Repeats the comparison, for example for each model.
+        x: Values of one setting to sweep. The figure then shows final values against it. Without
+            it, the figure shows curves over epochs.
+        base: Settings of every run. The user's flags win over these, and the axes over both.
+        metrics: Keys of `metrics.jsonl`.
+        scale_rate: Scale the learning rate in proportion to a swept batch size.
+        quick: Fields of this study to replace at the quick scale.
+    """
+
+    question: str
+    lines: Axis
+    panels: Axis = dataclasses.field(default_factory=lambda: {"": {}})
+    x: tuple[str, tuple[float, ...]] | None = None
+    base: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    metrics: tuple[str, ...] = ("train_loss", "val_top1")
+    scale_rate: bool = False
+    quick: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+
+class Cell(NamedTuple):
+    panel: str
+    x: float | None
+    line: str
+    settings: Settings
+
+
+def scaled_down(study: Study) -> Study:
+    """Seconds of work on digits. It shows that the study runs, and nothing about the method."""
+    first = dict(itertools.islice(study.panels.items(), 1))
+    x = study.x and (study.x[0], study.x[1][:2])
+    changes = {"panels": first, "x": x, "base": {**study.base, **_QUICK}, **study.quick}
+    return dataclasses.replace(study, **changes)
+
+
+def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
+    """Keeps the named panels, lines and x values. An axis with none named stays whole."""
+    values = {f"{value:g}": value for value in study.x[1]} if study.x else {}
+    known = [label for label in [*study.panels, *study.lines, *values] if label]
+    if unknown := [label for label in labels if label not in known]:
+        raise UsageError(f"--only has no {unknown[0]!r}. Choose from: {', '.join(known)}")
+    keep = lambda axis: {k: v for k, v in axis.items() if k in labels} or axis
+    x = study.x and (study.x[0], tuple(keep(values).values()))
+    return dataclasses.replace(study, panels=keep(study.panels), lines=keep(study.lines), x=x)
+
+
+def cells(study: Study, overrides: Mapping[str, Any]) -> list[Cell]:
+    varied = {"seed", *(study.x[:1] if study.x else ())}
+    varied.update(*study.panels.values(), *study.lines.values())
+    if clash := sorted(varied & set(overrides)):
+        raise UsageError(
+            f"This study varies {flag(clash[0])} itself. Narrow it with --only or --seeds"
+        )
+    result = []
+    for panel, x, line in itertools.product(
+        study.panels, study.x[1] if study.x else [None], study.lines
+    ):
+        changes = {**study.base, **overrides, **study.panels[panel], **study.lines[line]}
+        settings = presets.configure(changes.pop("preset", None), changes).resolved()
+        swept: dict[str, Any] = {study.x[0]: x} if study.x else {}
+        if study.scale_rate:
+            swept["learning_rate"] = (
+                settings.learning_rate * swept["batch_size"] / settings.batch_size
+            )
+        result.append(Cell(panel, x, line, _canonical(dataclasses.replace(settings, **swept))))
+    return result
+
+
+def _canonical(settings: Settings) -> Settings:
+    """Resets what the baseline ignores, so that a sweep over those trains it once."""
+    if settings.method != "baseline" or settings.track_coefficient:
+        return settings
+    ignored = ("alpha0", "schedule", "snapshot_interval", "cached")
+    return dataclasses.replace(settings, **{name: getattr(Settings, name) for name in ignored})

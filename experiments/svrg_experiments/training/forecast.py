@@ -1,0 +1,77 @@
+"""A dry run: what a run would need, from shapes alone."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import svrg_optax as svrg
+from svrg_experiments import console, data
+from svrg_experiments.settings import Settings, flag
+from svrg_experiments.training import devices, objective, programs
+from svrg_experiments.training.plan import Plan
+
+
+def show(settings: Settings) -> None:
+    settings = settings.resolved()
+    sizes = data.describe(**settings.data_options())
+    plan = Plan(settings, sizes.train_examples)
+    devices.check_batch_size(settings)
+    network = programs.network(settings, sizes.image_shape, sizes.classes)
+    state = programs.programs(settings, network, plan.steps).abstract_state
+
+    values = dataclasses.asdict(settings).items()
+    console.table(["setting", "value"], [(flag(k), str(v)) for k, v in values], labels=2)
+    evaluations = plan.gradient_evaluations(settings.epochs)
+    baseline = plan.corrected.size * settings.batch_size
+    work = {
+        "training images": f"{sizes.train_examples:,}",
+        "input": " x ".join(map(str, sizes.image_shape)),
+        "classes": f"{sizes.classes:,}",
+        "parameters": f"{network.parameter_count:,}",
+        "steps": f"{plan.corrected.size:,}",
+        "snapshot passes": f"{plan.snapshot.sum():,}",
+        "gradient evaluations": f"{evaluations:,}",
+        "relative to the baseline": f"{evaluations / baseline:.2f}x",
+    }
+    console.table(["work", ""], work.items())
+
+    examples = settings.batch_size // settings.accumulate // jax.device_count()
+    memory = {
+        "parameters and statistics": _bytes((state.params, state.stats, state.reference)),
+        "base optimizer": _bytes(state.opt_state[1:]),
+        "snapshot and full gradient": _bytes(state.opt_state[0]),
+        "gradients in a step": _bytes(state.params) * (1 + bool(plan.corrected.any())),
+        f"activations of {examples}, before compiler savings": _activations(
+            network, state, sizes.classes, examples
+        ),
+    }
+    if settings.cached and plan.snapshot.any():
+        size = svrg.cache_bytes(state.params, plan.steps, dtype=jnp.dtype(settings.cache_dtype))
+        where = "cache, in host memory" if settings.cache_on_host else "cache"
+        over = size > settings.cache_limit_gib * 2**30
+        memory[where + (" (over --cache-limit-gib, so refused)" if over else "")] = size
+    title = f"memory on each of {jax.device_count()} device(s), calculated"
+    console.table([title, ""], [(name, console.size(size)) for name, size in memory.items()])
+
+
+def _bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _activations(network: Any, state: programs.State, classes: int, examples: int) -> int:
+    """What autodiff keeps for the backward pass, apart from what does not grow with the batch."""
+    loss = objective.build(network, 0.0, 1)
+
+    def kept(params: Any, stats: Any, count: int) -> Any:
+        batch = {
+            "image": jnp.zeros((count, *network.image_shape)),
+            "label": jnp.zeros((count, classes)),
+        }
+        return jax.vjp(lambda p: loss(p, batch, stats, jax.random.key(0))[0], params)[1]
+
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), state[:2])
+    two, three = (_bytes(jax.eval_shape(lambda p, s, n=n: kept(p, s, n), *shapes)) for n in (2, 3))
+    return (three - two) * examples

@@ -1,0 +1,71 @@
+"""When a run takes snapshots and corrects gradients, and what that costs, known in advance."""
+
+import jax
+import numpy as np
+
+from svrg_experiments.errors import UsageError
+from svrg_experiments.settings import Settings
+from svrg_experiments.training.methods import METHODS
+
+
+class Plan:
+    """Each array has a row for each epoch and a column for each step.
+
+    Attributes:
+        corrected: Whether the step's coefficient may be other than 0.
+        due: Whether the step begins a snapshot interval.
+        snapshot: Whether it also takes the snapshot, which it does if the interval will use it.
+    """
+
+    def __init__(self, settings: Settings, train_examples: int) -> None:
+        self.settings = settings
+        self.steps = steps = train_examples // settings.batch_size
+        method = METHODS[settings.method]
+        if not steps:
+            raise UsageError(
+                f"The batch size {settings.batch_size} is larger than the {train_examples} "
+                f"training images in: {settings.data}"
+            )
+        if steps < 2 and (method.optimal or settings.track_variance or settings.track_coefficient):
+            raise UsageError(
+                "Variances need two batches in an epoch, but there is one. Lower --batch-size"
+            )
+        count = np.arange(settings.epochs * steps, dtype=np.int32)
+        corrected = np.full(len(count), method.corrects)
+        if method.alpha:
+            alpha = method.alpha(settings, steps)
+            corrected &= (
+                np.asarray(jax.jit(jax.vmap(alpha))(count) if callable(alpha) else alpha) != 0
+            )
+        interval = settings.snapshot_interval or steps
+        due = count % interval == 0
+        snapshot = due.copy()
+        snapshot[due] = np.logical_or.reduceat(corrected, count[due])
+        self.corrected, self.due, self.snapshot = (
+            flags.reshape(-1, steps) for flags in (corrected, due, snapshot)
+        )
+
+    def carried_over(self, epoch: int) -> int:
+        """The number of the epoch's first batches that an earlier epoch's snapshot must serve."""
+        before_snapshot = np.cumsum(self.due[epoch]) == 0
+        return int(np.max(np.flatnonzero(before_snapshot & self.corrected[epoch]), initial=-1)) + 1
+
+    def gradient_evaluations(self, epochs: int) -> int:
+        """Per-example gradients that the first `epochs` epochs compute. Tracking is left out."""
+        settings, corrected = self.settings, self.corrected[:epochs]
+        batches = corrected.size + self.steps * self.snapshot[:epochs].sum()
+        batches += (
+            sum(map(self.carried_over, range(epochs))) if settings.cached else corrected.sum()
+        )
+        if METHODS[settings.method].optimal:
+            sample = min(self.steps, settings.optimal_batches or self.steps)
+            batches += 2 * sample * (~self.due[:epochs]).sum()
+        return int(batches) * settings.batch_size
+
+    def tracked_steps(self) -> set[int]:
+        settings = self.settings
+        if not (settings.track_variance or settings.track_coefficient):
+            return set()
+        if settings.track_points == 1:
+            return {self.steps // 2}
+        return {round(x) for x in np.linspace(0, self.steps - 1, settings.track_points)}

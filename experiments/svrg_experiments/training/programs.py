@@ -1,0 +1,106 @@
+"""A run's state, and the compiled functions that act on it."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import svrg_optax as svrg
+from svrg_experiments import models
+from svrg_experiments.errors import UsageError
+from svrg_experiments.settings import Settings
+from svrg_experiments.training import devices, objective, optimizer
+from svrg_experiments.training.methods import METHODS
+
+
+class State(NamedTuple):
+    """What a checkpoint holds."""
+
+    params: Any
+    stats: Any
+    opt_state: Any
+    reference: Any  # For tracking only: the parameters at the start of the snapshot interval.
+
+
+def network(settings: Settings, image_shape: tuple[int, int, int], classes: int) -> models.Network:
+    try:
+        dtype, drop_path = jnp.dtype(settings.dtype), settings.drop_path
+        return models.build(settings.model, image_shape, classes, dtype=dtype, drop_path=drop_path)
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+
+
+class Programs:
+    """Get one from :func:`programs`."""
+
+    def __init__(self, settings: Settings, network: models.Network, steps_per_epoch: int) -> None:
+        self.settings, self.network = settings, network
+        self.objective = objective.build(network, settings.label_smoothing, settings.accumulate)
+        self.tx = optimizer.build(settings, steps_per_epoch)
+        self.init = jax.jit(self._init, out_shardings=devices.replicated())
+        self.step = jax.jit(
+            self._step,
+            static_argnames="corrected",
+            donate_argnames="state",
+            out_shardings=devices.replicated(),
+        )
+        self.abstract_state = self.init.eval_shape(0)
+        # Devices can sum their own examples, and reduce once, if nothing ties a batch together.
+        self.sums_locally = jax.device_count() > 1 and not (
+            network.stochastic or self.abstract_state.stats or settings.accumulate > 1
+        )
+        mesh = devices.mesh() if self.sums_locally else None
+        self.full_grad = svrg.full_grad(self.objective, has_aux=True, mesh=mesh)
+        self.cached_full_grad = svrg.cached_full_grad(
+            self.objective,
+            has_aux=True,
+            dtype=jnp.dtype(settings.cache_dtype),
+            host=settings.cache_on_host,
+            max_bytes=max(1, int(settings.cache_limit_gib * 2**30)),
+        )
+        self.statistics = svrg.coefficient_statistics(self.objective, has_aux=True)
+        self.variance_report = svrg.variance_report(self.objective, has_aux=True)
+
+    def _init(self, seed: int) -> State:
+        params, stats = self.network.init(jax.random.key(seed))
+        reference = jax.tree.map(jnp.copy, params) if self.settings.track_coefficient else {}
+        return State(params, stats, self.tx.init(params), reference)
+
+    def _step(
+        self,
+        state: State,
+        batch: Any,
+        epoch_key: Any,
+        index: int,
+        keywords: dict[str, Any],
+        corrected: bool,
+    ) -> tuple[State, tuple[jax.Array, jax.Array]]:
+        """Returns the new state, the batch's loss and the coefficient applied."""
+        # The snapshot pass gives batch `index` this same key.
+        key = None if epoch_key is None else jax.random.fold_in(epoch_key, index)
+        differentiate = lambda params: jax.value_and_grad(self.objective, has_aux=True)(
+            params, batch, state.stats, key
+        )
+        (loss, stats), grads = differentiate(state.params)
+        if "snapshot_grads" not in keywords:
+            keywords = keywords | {"snapshot_grad_fn": lambda params: differentiate(params)[1]}
+        if not corrected:  # A constant 0 leaves no trace of SVRG in the compiled step.
+            keywords = keywords | {"coefficient": 0.0}
+        updates, opt_state = self.tx.update(
+            grads, state.opt_state, state.params, value=loss, **keywords
+        )
+        corrects = METHODS[self.settings.method].corrects
+        coefficient = svrg.applied_coefficient(opt_state) if corrects else jnp.zeros(())
+        params = optax.apply_updates(state.params, updates)
+        return State(params, stats, opt_state, state.reference), (loss, coefficient)
+
+
+_cached = functools.lru_cache(maxsize=2)(Programs)
+
+
+def programs(settings: Settings, network: models.Network, steps_per_epoch: int) -> Programs:
+    """Runs that differ only in their seed share compiled code."""
+    return _cached(dataclasses.replace(settings, seed=0), network, steps_per_epoch)

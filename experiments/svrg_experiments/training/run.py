@@ -1,0 +1,151 @@
+"""A whole run in a folder, which the same call resumes."""
+
+import contextlib
+import functools
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from svrg_experiments import console, data
+from svrg_experiments.errors import UsageError
+from svrg_experiments.settings import Settings
+from svrg_experiments.training import checkpoints, devices, events, folder
+from svrg_experiments.training.evaluation import evaluate
+from svrg_experiments.training.folder import Row
+from svrg_experiments.training.programs import State
+from svrg_experiments.training.trainer import EpochResult, Trainer
+
+
+class Diverged(UsageError):
+    """The loss stopped being finite. `rows` are the epochs before that."""
+
+    def __init__(self, message: str, rows: list[Row]) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
+@functools.lru_cache(maxsize=1)
+def _load(**options: Any) -> data.Dataset:
+    dataset = data.load(**options)
+    for text in dataset.notes:
+        console.note(text)
+    return dataset
+
+
+def load_data(settings: Settings) -> data.Dataset:
+    """Successive runs on the same data load them once."""
+    return _load(**settings.data_options())
+
+
+def forget_data() -> None:
+    _load.cache_clear()
+
+
+def run(
+    settings: Settings,
+    out: Path,
+    *,
+    label: str,
+    checkpoint_seconds: float,
+    lines: int | None = None,
+) -> list[Row]:
+    """Trains to the last epoch, and returns one row for each.
+
+    A row reaches the disk before its epoch's checkpoint. On resuming, rows past the checkpoint are
+    dropped and computed again, so a kill at any moment loses and doubles none.
+
+    Args:
+        settings: What to train.
+        out: The run's folder.
+        label: Names the run in progress messages.
+        checkpoint_seconds: The least time between checkpoints. The last epoch always gets one.
+        lines: How many progress lines to print in all. None prints one for each epoch.
+    """
+    settings = settings.resolved()
+    trainer = Trainer(settings, load_data(settings))
+    steps, epochs = trainer.plan.steps, settings.epochs
+    with contextlib.ExitStack() as stack:
+        rows, state, record = _open(trainer, out, stack)
+        saved, saved_at = len(rows), time.monotonic()
+        if saved:
+            console.note(f"{label}: {saved} of {epochs} epochs are already done in {out}")
+        elif trainer.cache_bytes:
+            console.note(f"{label}: the cache will take {console.size(trainer.cache_bytes)}")
+        advance = stack.enter_context(console.progress(label, saved * steps, epochs * steps))
+        for number in range(saved + 1, epochs + 1):
+            state, result = trainer.epoch(state, number - 1, advance)
+            row = _row(trainer, state, result, rows)
+            if not all(math.isfinite(row[key]) for key in ("batch_loss", "train_loss", "val_loss")):
+                kept = f"The checkpoint of epoch {saved} is kept" if saved else "No checkpoint is"
+                raise Diverged(
+                    f"The loss is not finite in epoch {number}. {kept} in {out}. "
+                    "Try a lower --learning-rate, or --clip-norm",
+                    rows,
+                )
+            rows.append(row)
+            record(row)
+            if number == epochs or time.monotonic() - saved_at >= checkpoint_seconds:
+                checkpoints.save(out, number, state)
+                saved, saved_at = number, time.monotonic()
+            if (epochs - number) % math.ceil(epochs / (lines or epochs)) == 0:
+                console.note(
+                    f"{label}: epoch {number}/{epochs}, training loss {row['train_loss']:.4g}, "
+                    f"validation top-1 {row['val_top1']:.1%}"
+                )
+    return rows
+
+
+def _open(
+    trainer: Trainer, out: Path, stack: contextlib.ExitStack
+) -> tuple[list[Row], State, Callable[[Row], None]]:
+    """Returns the finished rows, the state after them, and the function that records a new row."""
+
+    def claim() -> None:
+        stack.enter_context(folder.locked(out))
+        folder.claim(out, trainer.settings, trainer.dataset.fingerprint)
+
+    devices.on_first_process(claim)
+    done = checkpoints.latest_epoch(out)
+    rows = folder.read_rows(out, done)
+    abstract = trainer.programs.abstract_state
+    state = checkpoints.restore(out, done, abstract) if done else trainer.initial_state()
+    sinks: list[Callable[[Row], None]] = []
+
+    def rewind() -> None:
+        folder.write_rows(out, rows)
+        sinks.append(functools.partial(folder.append_row, out))
+        sinks.append(stack.enter_context(events.writer(out, rows)))
+
+    def record(row: Row) -> None:
+        for sink in sinks:
+            sink(row)
+
+    devices.on_first_process(rewind)
+    return rows, state, record
+
+
+def _row(trainer: Trainer, state: State, result: EpochResult, earlier: list[Row]) -> Row:
+    settings, network = trainer.settings, trainer.programs.network
+    batch_size = settings.batch_size // settings.accumulate
+    score = lambda split: evaluate(network, state, trainer.dataset, split, batch_size)
+    val, number = score("val"), len(earlier) + 1
+    row: Row = {
+        "epoch": number,
+        "train_loss": score("train").loss if settings.train_loss == "whole" else result.batch_loss,
+        "batch_loss": result.batch_loss,
+        "val_loss": val.loss,
+        "val_top1": val.top1,
+        "val_top5": val.top5,
+        "coefficient": result.coefficient,
+        "gradient_evaluations": trainer.plan.gradient_evaluations(number),
+        "seconds": result.seconds + (earlier[-1]["seconds"] if earlier else 0),
+    }
+    if result.tracked:
+        names = [name for name in result.tracked[0] if name != "epoch"]
+        row |= {name: float(np.mean([point[name] for point in result.tracked])) for name in names}
+        row["tracked"] = result.tracked
+    return row

@@ -1,0 +1,159 @@
+"""One epoch of training."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import svrg_optax as svrg
+from svrg_experiments import console, data
+from svrg_experiments.errors import UsageError
+from svrg_experiments.settings import Settings
+from svrg_experiments.training import devices, programs, tracking
+from svrg_experiments.training.methods import METHODS
+from svrg_experiments.training.plan import Plan
+from svrg_experiments.training.programs import State
+
+_KEPT_EPOCH_BYTES = 2 * 2**30  # An epoch up to this size is augmented once for all its passes.
+
+
+class EpochResult(NamedTuple):
+    batch_loss: float
+    coefficient: float
+    seconds: float  # Without tracking.
+    tracked: list[dict[str, float]]
+
+
+class _Epoch:
+    """An epoch's batches and random key, which every pass over it shares."""
+
+    def __init__(self, source: data.TrainBatches, number: int, key: Any, keep: bool) -> None:
+        self.key = key
+        self._read = functools.partial(source.epoch, number, 0)
+        self._kept = list(self._read(None)) if keep else None
+
+    def local(self, stop: int | None = None) -> Iterable[data.Batch]:
+        return self._read(stop) if self._kept is None else self._kept[:stop]
+
+    def sharded(self, stop: int | None = None) -> Iterator[Any]:
+        return map(devices.shard, self.local(stop))
+
+
+class Trainer:
+    """An epoch is a function of the settings, its number and the state that it starts from."""
+
+    def __init__(self, settings: Settings, dataset: data.Dataset) -> None:
+        self.settings, self.dataset = settings, dataset
+        self.plan = Plan(settings, len(dataset.train))
+        devices.check_batch_size(settings)
+        network = programs.network(settings, dataset.image_shape, len(dataset.class_names))
+        self.programs = programs.programs(settings, network, self.plan.steps)
+        self._source = data.TrainBatches(
+            dataset,
+            settings.batch_size,
+            seed=settings.seed,
+            augment=settings.augment,
+            **devices.share(),
+        )
+        self.cache_bytes = self._cache_bytes()
+
+    def initial_state(self) -> State:
+        return self.programs.init(np.uint32(self.settings.seed))
+
+    def epoch(
+        self, state: State, number: int, advance: Callable[[], None] = lambda: None
+    ) -> tuple[State, EpochResult]:
+        """Trains epoch `number`, counted from 0. `state` is donated."""
+        plan, settings = self.plan, self.settings
+        start, tracking_seconds = time.perf_counter(), 0.0
+        epoch, tracked_steps = self._open(number), plan.tracked_steps()
+        outputs, tracked = [], []
+        cache: list[Any] = []
+        if settings.cached and (count := plan.carried_over(number)):
+            _, cache = self._fill(svrg.snapshot_params(state.opt_state), state, epoch, count)
+
+        for index, batch in enumerate(epoch.sharded()):
+            due, corrected = plan.due[number, index], bool(plan.corrected[number, index])
+            if plan.snapshot[number, index]:
+                cache = []  # Freed before the next one is filled.
+                state, cache = self._snapshot(state, epoch)
+            if due and settings.track_coefficient:
+                state = state._replace(reference=_copy(state.params))
+            keywords = {"snapshot_grads": cache[index]} if corrected and settings.cached else {}
+            if METHODS[settings.method].optimal and not due:
+                keywords["coefficient"] = self._optimal_coefficient(state, epoch)
+            before = _copy(state.params) if index in tracked_steps else None
+
+            state, output = self.programs.step(state, batch, epoch.key, index, keywords, corrected)
+            outputs.append(output)
+            advance()
+
+            if before is not None:
+                jax.block_until_ready(output)
+                paused = time.perf_counter()
+                sample = list(epoch.sharded(settings.track_batches))
+                point = tracking.measure(
+                    self.programs, before, state, sample, epoch.key, corrected, keywords
+                )
+                tracked.append({"epoch": number + index / plan.steps, **point})
+                tracking_seconds += time.perf_counter() - paused
+
+        loss, coefficient = map(float, np.array(jax.device_get(outputs), float).mean(axis=0))
+        seconds = time.perf_counter() - start - tracking_seconds
+        return state, EpochResult(loss, coefficient, seconds, tracked)
+
+    def _open(self, number: int) -> _Epoch:
+        settings, dataset = self.settings, self.dataset
+        key = None
+        if self.programs.network.stochastic:
+            key = jax.random.fold_in(jax.random.key(settings.seed), number)
+        values = len(dataset.train) * (math.prod(dataset.image_shape) + len(dataset.class_names))
+        fits = 4 * values // jax.process_count() <= _KEPT_EPOCH_BYTES
+        costly = settings.augment or not dataset.in_memory
+        return _Epoch(
+            self._source, number, key, fits and costly and self.plan.corrected[number].any()
+        )
+
+    def _snapshot(self, state: State, epoch: _Epoch) -> tuple[State, list[Any]]:
+        if self.settings.cached:
+            full_grad, cache = self._fill(state.params, state, epoch, self.plan.steps)
+        else:
+            batches = epoch.local() if self.programs.sums_locally else epoch.sharded()
+            full_grad = self.programs.full_grad(state.params, batches, state.stats, key=epoch.key)
+            cache = []
+        opt_state = svrg.take_snapshot(state.opt_state, state.params, full_grad)
+        return state._replace(opt_state=opt_state), cache
+
+    def _fill(self, params: Any, state: State, epoch: _Epoch, count: int) -> tuple[Any, list[Any]]:
+        return self.programs.cached_full_grad(
+            params, epoch.sharded(count), state.stats, key=epoch.key, num_batches=count
+        )
+
+    def _optimal_coefficient(self, state: State, epoch: _Epoch) -> Any:
+        snapshot = svrg.snapshot_params(state.opt_state)
+        batches = epoch.sharded(self.settings.optimal_batches)
+        statistics = self.programs.statistics
+        return statistics(state.params, snapshot, batches, state.stats, key=epoch.key).coefficient
+
+    def _cache_bytes(self) -> int:
+        settings = self.settings
+        if not (settings.cached and self.plan.snapshot.any()):
+            return 0
+        params, dtype = self.programs.abstract_state.params, jnp.dtype(settings.cache_dtype)
+        size = svrg.cache_bytes(params, self.plan.steps, dtype=dtype)
+        if size > settings.cache_limit_gib * 2**30:
+            raise UsageError(
+                f"The cache would take {console.size(size)}, over --cache-limit-gib "
+                f"{settings.cache_limit_gib:g}. Raise that, use --cache-dtype bfloat16, "
+                "or drop --cached"
+            )
+        return size
+
+
+def _copy(tree: Any) -> Any:
+    return jax.tree.map(jnp.copy, tree)

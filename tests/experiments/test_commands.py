@@ -1,0 +1,78 @@
+"""compare, models, presets and dry runs."""
+
+import importlib.util
+import json
+import re
+
+import pytest
+from PIL import Image
+
+import svrg_experiments.__main__ as entry
+from svrg_experiments import presets
+
+
+def test_compare_prints_the_records_and_draws_them(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    output = command("compare --model mlp2 --epochs 2 --train-examples 256")
+    (out,) = (tmp_path / "runs").iterdir()
+    names = {
+        "baseline": "",
+        "svrg": "SVRG + ",
+        "alpha": "α-SVRG + ",
+        "adaptive": "adaptive SVRG + ",
+    }
+    for method, prefix in names.items():
+        row = json.loads((out / method / "metrics.jsonl").read_text().splitlines()[-1])
+        (line,) = [x for x in output.splitlines() if x.strip().startswith(prefix + "AdamW")]
+        loss, accuracy, evaluations, _ = line.split()[-4:]
+        assert float(loss) == pytest.approx(row["train_loss"], rel=5e-3)
+        assert accuracy == f"{row['val_top1']:.1%}"
+        assert evaluations == ("512" if method == "baseline" else "1,536")
+    assert Image.open(out / "loss.png").format == "PNG"
+
+
+def test_models_lists_names_and_counts(command, monkeypatch):
+    monkeypatch.setattr("svrg_experiments.models.listing", lambda: [("mlp4", 2388595, "here")])
+    assert command("models").split() == ["mlp4", "2,388,595", "here"]
+
+
+def test_dry_run_of_a_preset_needs_no_data_and_writes_nothing(command, tmp_path):
+    output = command(
+        "train --preset mlp4-cifar10 --cached --epochs 10 --dry-run --out", tmp_path / "x"
+    )
+    table = dict(re.findall(r"^ +(\S.*?) {2,}(\S.*?) *$", output, re.MULTILINE))
+    assert (table["--epochs"], table["--optimizer"]) == ("10", "sgd")
+    assert table["gradient evaluations"] == f"{2 * 10 * 390 * 128:,}"
+    assert table["cache"] == f"{390 * 2_388_595 * 4 / 2**30:.1f} GiB"
+    assert table["snapshot and full gradient"] == f"{2 * 2_388_595 * 4 / 2**20:.1f} MiB"
+    assert not (tmp_path / "x").exists()
+
+
+def test_a_flag_overrides_a_preset_even_with_the_default_value(command):
+    line = "train --preset resnet18-pets --dry-run --model mlp4 --no-augment --batch_size=64"
+    output = command(line, "--image-size", 8)
+    for flag in ("--model +mlp4", "--augment +False", "--batch-size +64", "--epochs +200"):
+        assert re.search(flag, output)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "expected"),
+    [
+        ("convnext_femto-imagenet", {}, (4096, 300, 50, 8e-3, 0.05, 0.75)),
+        ("convnext_femto-imagenet", {"method": "svrg"}, (4096, 300, 50, 4e-3, 0.05, 0.75)),
+        ("vit_base-imagenet", {"epochs": 6}, (4096, 6, 1, 4e-3, 0.05, 0.5)),
+        ("convnext_femto-svhn", {"method": "early"}, (1024, 100, 20, 4e-3, 0.05, 0.75)),
+        ("resnet18-eurosat", {}, (512, 100, 0, 0.1, 1e-4, 0.5)),
+    ],
+)
+def test_presets_hold_the_paper_s_values(name, overrides, expected):
+    s = presets.configure(name, overrides).resolved()
+    actual = (s.batch_size, s.epochs, s.warmup_epochs, s.learning_rate, s.weight_decay, s.alpha0)
+    assert actual == pytest.approx(expected)
+    assert (s.augment, s.label_smoothing, s.image_size) == (True, 0.1, 224)
+
+
+def test_without_the_extra_the_command_says_what_to_install(monkeypatch):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(SystemExit, match=r"pip install .*\[experiments\]"):
+        entry.main()

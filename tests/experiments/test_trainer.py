@@ -1,0 +1,224 @@
+"""The trainer against softmax regression written out in NumPy."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import log_softmax, softmax
+
+from svrg_experiments import data, models
+from svrg_experiments.settings import Settings
+from svrg_experiments.training import objective, optimizer, programs
+from svrg_experiments.training.evaluation import evaluate
+from svrg_experiments.training.trainer import Trainer
+
+BASE = Settings(
+    model="logistic",
+    epochs=3,
+    batch_size=16,
+    train_examples=70,
+    val_examples=37,
+    optimizer="sgd",
+    learning_rate=0.05,
+    weight_decay=0.01,
+    rate_schedule="constant",
+    label_smoothing=0.1,
+    alpha0=0.6,
+)
+STEPS = 4
+
+
+@pytest.fixture(scope="module")
+def dataset():
+    return data.load(**BASE.data_options())
+
+
+def matrix(params):
+    return np.vstack([params["head"]["kernel"], params["head"]["bias"]]).astype(float)
+
+
+def inputs(batch):
+    return np.c_[batch["image"].reshape(len(batch["image"]), -1), np.ones(len(batch["image"]))]
+
+
+def gradient(w, batch):
+    x = inputs(batch)
+    return x.T @ (softmax(x @ w, axis=1) - (0.9 * batch["label"] + 0.01)) / len(x)
+
+
+def by_hand(settings, dataset, w, alpha):
+    source = data.TrainBatches(dataset, 16, seed=settings.seed, augment=settings.augment)
+    velocity = 0
+    for step in range(settings.epochs * STEPS):
+        batches = list(source.epoch(step // STEPS))
+        fresh = step % (settings.snapshot_interval or STEPS) == 0
+        if fresh:
+            snapshot, full = w, np.mean([gradient(w, b) for b in batches], axis=0)
+        if alpha == "optimal":
+            g, h = (np.array([gradient(p, b) for b in batches]) for p in (w, snapshot))
+            a = (
+                1
+                if fresh
+                else np.clip(np.mean((g - g.mean(0)) * (h - h.mean(0)), 0) / h.var(0), -2, 2)
+            )
+        else:
+            a = alpha(step)
+        batch = batches[step % STEPS]
+        g = gradient(w, batch) - a * (gradient(snapshot, batch) - full)
+        g *= min(1, (settings.clip_norm or np.inf) / np.linalg.norm(g))
+        g[:-1] += 0.01 * w[:-1]
+        velocity = 0.9 * velocity + g
+        w = w - 0.05 * velocity
+    return w
+
+
+def counted(trainer, monkeypatch):
+    """Counts the batches that the snapshot passes and the optimal coefficient really read."""
+    reads = []
+
+    def spy(function, position, cost):
+        def call(*args, **keywords):
+            batches = list(args[position])
+            reads.append(cost * len(batches))
+            return function(*args[:position], batches, *args[position + 1 :], **keywords)
+
+        return call
+
+    for name, *where in [("full_grad", 1, 1), ("cached_full_grad", 1, 1), ("statistics", 2, 2)]:
+        monkeypatch.setattr(trainer.programs, name, spy(getattr(trainer.programs, name), *where))
+    return reads
+
+
+linear = lambda step: 0.6 * (1 - step // STEPS / 3)
+early = lambda step: 0.6 * np.clip((7 - step) / 4, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "alpha", "extra_reads", "recomputed"),
+    [
+        ({"method": "baseline"}, lambda step: 0, 0, 0),
+        ({"method": "svrg", "clip_norm": 0.5, "seed": 3}, lambda step: 1, 12, 12),
+        ({"augment": True, "accumulate": 2}, linear, 12, 12),
+        ({"snapshot_interval": 3}, linear, 16, 12),
+        ({"snapshot_interval": 3, "cached": True, "augment": True}, linear, 16 + 2 + 1, 0),
+        ({"snapshot_interval": 9, "cached": True, "cache_on_host": True}, linear, 8 + 4 + 1, 0),
+        ({"method": "early"}, early, 8, 7),
+        ({"schedule": "early", "cached": True}, early, 8, 0),
+        ({"method": "optimal"}, "optimal", 12 + 9 * 8, 12),
+    ],
+    ids=str,
+)
+def test_trajectory_and_cost(dataset, monkeypatch, changes, alpha, extra_reads, recomputed):
+    settings = dataclasses.replace(BASE, **changes).resolved()
+    trainer = Trainer(settings, dataset)
+    reads, state = counted(trainer, monkeypatch), trainer.initial_state()
+    expected = by_hand(settings, dataset, matrix(state.params), alpha)
+    for epoch in range(3):
+        state, result = trainer.epoch(state, epoch)
+    np.testing.assert_allclose(matrix(state.params), expected, atol=2e-5)
+    assert sum(reads) == extra_reads
+    assert trainer.plan.gradient_evaluations(3) == 16 * (12 + extra_reads + recomputed)
+    if callable(alpha):
+        assert result.coefficient == pytest.approx(np.mean([alpha(s) for s in range(8, 12)]))
+
+
+def test_tracking_measures_the_gradients_in_use_and_changes_nothing(dataset):
+    changes = {"track_variance": True, "track_coefficient": True, "track_points": 2}
+    settings = dataclasses.replace(BASE, **changes).resolved()
+    trainer = Trainer(settings, dataset)
+    state = trainer.initial_state()
+    start = matrix(state.params)
+    state, result = trainer.epoch(state, 0)
+    first, last = result.tracked
+    batches = data.TrainBatches(dataset, 16, seed=0, augment=False).epoch(0)
+    raw = np.var([gradient(start, batch) for batch in batches], axis=0).sum()
+    assert first["raw_variance_total"] == pytest.approx(raw, rel=1e-4)
+    assert first["variance_total"] == pytest.approx(0.4**2 * raw, rel=1e-4)
+    assert (first["optimal_coefficient"], first["correlation"]) == pytest.approx((1, 1), abs=1e-4)
+    assert (last["epoch"], last["correlation"] < 0.999) == (0.75, True)
+    expected = by_hand(dataclasses.replace(settings, epochs=1), dataset, start, linear)
+    np.testing.assert_allclose(matrix(state.params), expected, atol=2e-5)
+
+
+def test_evaluation_counts_every_example_once(dataset):
+    trainer = Trainer(BASE.resolved(), dataset)
+    state = trainer.initial_state()
+    (whole,) = data.eval_batches(dataset, "val", 37)
+    scores = log_softmax(inputs(whole) @ matrix(state.params), axis=1)
+    own = scores[np.arange(37), whole["label"]]
+    rank = (scores > own[:, None]).sum(1)
+    expected = (-own.mean(), np.mean(rank < 1), np.mean(rank < 5), 37)
+    assert evaluate(trainer.programs.network, state, dataset, "val", 12) == pytest.approx(expected)
+
+
+def test_warm_up_then_cosine_to_the_final_rate():
+    settings = Settings(epochs=10, warmup_epochs=2, learning_rate=0.1)
+    rates = [float(optimizer.learning_rate(settings, 5)(step)) for step in (0, 5, 10, 30, 50)]
+    assert rates == pytest.approx([0, 0.05, 0.1, 0.0500005, 1e-6], rel=1e-4)
+
+
+def test_plateau_divides_the_rate_by_ten():
+    changes = {"rate_schedule": "plateau", "plateau_epochs": 2, "momentum": 0, "weight_decay": 0}
+    tx = optimizer.build(dataclasses.replace(BASE, method="baseline", **changes), 2)
+    params = {"b": np.ones(1, "f4")}
+    state, rates, update = tx.init(params), [], jax.jit(tx.update)
+    for _ in range(7):
+        updates, state = update(params, state, params, value=1.0)
+        rates.append(-updates["b"][0])
+    np.testing.assert_allclose(rates, 5 * [0.05] + 2 * [0.005], rtol=1e-6)
+
+
+@pytest.fixture
+def noisy_network(monkeypatch):
+    """A small network with both BatchNorm and stochastic depth's random stream."""
+    import flax.linen as nn
+
+    class Noisy(nn.Module):
+        @nn.compact
+        def __call__(self, images, *, train):
+            x = nn.BatchNorm(not train, momentum=0.5)(images.reshape(len(images), -1))
+            x = nn.Dropout(0.5, deterministic=not train, rng_collection="drop_path")(x)
+            return nn.Dense(10)(x)
+
+    network = models.Network(Noisy(), (8, 8, 1), stochastic=True)
+    monkeypatch.setattr(programs, "network", lambda *_: network)
+    return network
+
+
+@pytest.mark.usefixtures("noisy_network")
+@pytest.mark.parametrize("accumulate", [1, 2])
+def test_masks_are_replayed_and_statistics_advance_once_per_step(dataset, accumulate):
+    def train(**changes):
+        settings = dataclasses.replace(BASE, method="svrg", accumulate=accumulate, **changes)
+        trainer = Trainer(settings.resolved(), dataset)
+        return jax.device_get(trainer.epoch(trainer.initial_state(), 0)[0])
+
+    recomputed, cached = train(), train(cached=True)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), recomputed, cached)
+    mean = 0
+    for batch in data.TrainBatches(dataset, 16, seed=0, augment=False).epoch(0):
+        mean = (mean + batch["image"].mean(0).ravel()) / 2
+    np.testing.assert_allclose(recomputed.stats["BatchNorm_0"]["mean"], mean, atol=1e-6)
+
+
+def test_micro_batches_draw_different_masks(noisy_network):
+    params, stats = noisy_network.init(jax.random.key(0))
+    images = np.random.default_rng(0).normal(size=(4, 8, 8, 1)).astype("f4")
+    batch = {"image": images, "label": np.eye(10, dtype="f4")[:4]}
+    doubled, key = jax.tree.map(lambda x: x.repeat(2, axis=0), batch), jax.random.key(1)
+    one, two = (objective.build(noisy_network, 0.0, count) for count in (1, 2))
+    halves = [one(params, batch, stats, k)[0] for k in jax.random.split(key)]
+    assert halves[0] != halves[1]
+    assert two(params, doubled, stats, key)[0] == pytest.approx(np.mean(halves), rel=1e-5)
+
+
+def test_bfloat16_compute_follows_float32_and_keeps_float32_state(dataset):
+    changes = {"dtype": "bfloat16", "cached": True, "cache_dtype": "bfloat16"}
+    settings = dataclasses.replace(BASE, epochs=1, **changes).resolved()
+    trainer = Trainer(settings, dataset)
+    state = trainer.initial_state()
+    expected = by_hand(settings, dataset, matrix(state.params), linear)
+    state, _ = trainer.epoch(state, 0)
+    assert 1e-6 < np.abs(matrix(state.params) - expected).max() < 2e-3
+    assert state.opt_state[0].full_grad["head"]["kernel"].dtype == np.float32
