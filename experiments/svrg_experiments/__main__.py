@@ -13,7 +13,7 @@ def main() -> None:
     if missing:
         sys.exit(
             f"svrg-optax: the command needs the `experiments` extra ({', '.join(missing)} not "
-            'found). In a clone of the project, run: pip install ".[experiments]"'
+            'found). Run: pip install "svrg-optax[experiments]"'
         )
     from svrg_experiments import commands
 
