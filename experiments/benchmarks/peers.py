@@ -1,0 +1,78 @@
+"""An epoch with its snapshot pass, against PyTorch from the same weights and batches."""
+
+import copy
+import importlib.util
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+import svrg_optax as svrg
+from benchmarks import workload
+from benchmarks.timing import Race, Result
+from benchmarks.timm_weights import convert
+
+
+class _Loop:
+    """The README's loop with a snapshot pass over `large` batches, or else its cached form."""
+
+    def __init__(self, name: str, params: Any, batches: list[Any], large: list[Any] | None) -> None:
+        tx = optax.chain(svrg.alpha_svrg(workload.ALPHA), workload.adamw())
+        self.params = jax.tree.map(jax.numpy.array, params)
+        self.state, self.batches = tx.init(self.params), jax.device_put(batches)
+        self.step, self.cached = workload.make_step(name, tx), large is None
+        self.pass_batches = jax.device_put(large or batches)
+        self.snapshot_pass: Any = (svrg.cached_full_grad if self.cached else svrg.full_grad)(
+            workload.loss_fn(name)
+        )
+
+    def __call__(self) -> Any:
+        result = self.snapshot_pass(self.params, self.pass_batches)
+        full_grad, cache = result if self.cached else (result, [None] * len(self.batches))
+        self.state = svrg.take_snapshot(self.state, self.params, full_grad)
+        for batch, grads in zip(self.batches, cache, strict=True):
+            self.params, self.state = self.step(self.params, self.state, batch, grads)
+        return self.params
+
+
+def measure(name: str, steps: int, merge: int, rounds: int) -> list[Result]:
+    """Every recomputing contender may join `merge` batches for its snapshot pass."""
+    if not all(map(importlib.util.find_spec, ("timm", "torchzero"))):
+        print(f'Not comparing {name} with PyTorch. That needs: pip install -e ".[peers]"')
+        return []
+    from benchmarks import torch_loops
+
+    start, batches = torch_loops.model(name), workload.batches(steps)
+    params, _ = convert(start, workload.network(name))
+    large = workload.merged(batches, merge)
+    tensors, large_tensors = (torch_loops.tensors(name, group) for group in (batches, large))
+    ours = {
+        f"JAX {mode}": _Loop(name, params, batches, None if mode == "cached" else large)
+        for mode in ("recomputed", "cached")
+    }
+    nets = {
+        peer: copy.deepcopy(start) for peer in ("eager recomputed", "eager cached", "torchzero")
+    }
+    theirs = {
+        "eager recomputed": torch_loops.eager(nets["eager recomputed"], tensors, large_tensors),
+        "eager cached": torch_loops.eager(nets["eager cached"], tensors, None),
+        "torchzero": torch_loops.with_torchzero(nets["torchzero"], tensors, large_tensors),
+    }
+    race = Race({**ours, **theirs}, rounds)
+
+    loss = jax.jit(workload.loss_fn(name))
+    losses = {peer: torch_loops.loss(net, tensors[0]).item() for peer, net in nets.items()}
+    losses |= {mode: float(loss(loop.params, batches[0])) for mode, loop in ours.items()}
+    initial = float(loss(params, batches[0]))
+    if np.ptp(list(losses.values())) > 0.01 * (initial - max(losses.values())):
+        raise RuntimeError(f"From a loss of {initial}, the contenders disagree: {losses}")
+    return [
+        race.ratio(f"{name} epoch, {peer} / {mode}", peer, mode)
+        | {"losses": {"initial": initial, **losses}}
+        for peer, mode in [
+            ("eager recomputed", "JAX recomputed"),
+            ("torchzero", "JAX recomputed"),
+            ("eager cached", "JAX cached"),
+        ]
+    ]

@@ -1,0 +1,55 @@
+"""Runs the speed and memory benchmarks, and prints the table of docs/performance.md."""
+
+import functools
+import importlib.metadata
+import json
+import os
+import platform
+from collections.abc import Callable
+from pathlib import Path
+
+import tyro
+
+from benchmarks import epochs, memory, peers, steps
+from benchmarks.timing import Result
+
+PARTS: dict[str, Callable[[], list[Result]]] = {
+    "steps": steps.measure,
+    "epochs": epochs.against_baseline,
+    "early": epochs.early,
+    "trainer": epochs.against_bare_steps,
+    "profile": steps.profile,
+    "memory": memory.measure,
+    "peers-mlp4": functools.partial(peers.measure, "mlp4", steps=40, merge=8, rounds=9),
+    "peers-convnext": functools.partial(
+        peers.measure, "convnext_femto", steps=4, merge=1, rounds=7
+    ),
+}
+
+
+def row(result: Result) -> str:
+    pair = lambda name, style: " / ".join(f"{x:{style}}" for x in result.get(name, {}).values())
+    spread = " to ".join(f"{x:.2f}" for x in result.get("quartiles", []))
+    cells = result["work"], f"{result['value']:.2f}", spread, pair("seconds", "#.3g")
+    return f"| {' | '.join(cells)} | {pair('compile_seconds', '.1f')} |"
+
+
+def main(parts: tuple[str, ...] = tuple(PARTS), out: Path = Path("runs/speed.json")) -> None:
+    """Runs PARTS, and writes every result with the software's versions to OUT."""
+    if unknown := set(parts) - set(PARTS):
+        raise SystemExit(f"There is no part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}")
+    print("| work | result | quartiles | seconds | compiling |\n|---|---:|---:|---:|---:|")
+    results = []
+    for part in parts:
+        for result in PARTS[part]():
+            results.append(result)
+            print(row(result), flush=True)
+    wanted = {"jax", "optax", "flax", "torch", "torchzero", "timm"}
+    versions = {d.name: d.version for d in importlib.metadata.distributions() if d.name in wanted}
+    machine = {"cores": os.cpu_count(), "python": platform.python_version(), **versions}
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(json.dumps({"machine": machine, "results": results}, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

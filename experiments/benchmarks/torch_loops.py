@@ -1,0 +1,91 @@
+"""The same algorithm in PyTorch: an eager loop, and torchzero's SVRG."""
+
+import collections
+import copy
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import timm
+import torch
+import torchzero
+
+from benchmarks.workload import ALPHA, CLASSES, DECAY, RATE
+
+
+def model(name: str) -> Any:
+    torch.manual_seed(0)
+    if name == "convnext_femto":
+        net = timm.models.ConvNeXt(3, CLASSES, depths=(2, 2, 6, 2), dims=(48, 96, 192, 384))
+        return net.to(memory_format=torch.channels_last)
+    layers: dict[str, Any] = {"flatten": torch.nn.Flatten()}
+    for index, widths in enumerate(itertools.pairwise((3072, 733, 175, 41))):
+        layers |= {f"hidden{index}": torch.nn.Linear(*widths), f"relu{index}": torch.nn.ReLU()}
+    return torch.nn.Sequential(collections.OrderedDict(layers, head=torch.nn.Linear(41, CLASSES)))
+
+
+def tensors(name: str, batches: list[Any]) -> list[Any]:
+    order = (0, 3, 1, 2) if name == "convnext_femto" else (0, 1, 2, 3)  # A channels-last view.
+    return [(torch.from_numpy(x).permute(order), torch.from_numpy(y)) for x, y in batches]
+
+
+def loss(net: Any, batch: Any) -> Any:
+    return torch.nn.functional.cross_entropy(net(batch[0]), batch[1])
+
+
+def eager(net: Any, batches: list[Any], large: list[Any] | None) -> Callable[[], None]:
+    """Takes its snapshot over `large` batches, or else caches. AdamW is fused."""
+    cached, pass_batches = large is None, large or batches
+    params, snapshot = list(net.parameters()), copy.deepcopy(net)
+    optimizer = torch.optim.AdamW(params, RATE, weight_decay=DECAY, fused=True)
+    grad = lambda net, batch: torch.autograd.grad(loss(net, batch), list(net.parameters()))
+
+    def epoch() -> None:
+        snapshot.load_state_dict(net.state_dict())
+        total, cache = [torch.zeros_like(p) for p in params], []
+        for batch in pass_batches:
+            grads = grad(snapshot, batch)
+            torch._foreach_add_(total, grads)
+            if cached:
+                cache.append(grads)
+        for index, batch in enumerate(batches):
+            optimizer.zero_grad()
+            loss(net, batch).backward()
+            grads = [p.grad for p in params]
+            torch._foreach_add_(
+                grads, cache[index] if cached else grad(snapshot, batch), alpha=-ALPHA
+            )
+            torch._foreach_add_(grads, total, alpha=ALPHA / len(pass_batches))
+            optimizer.step()
+
+    return epoch
+
+
+def with_torchzero(net: Any, batches: list[Any], large: list[Any]) -> Callable[[], None]:
+    modules = torchzero.m
+    optimizer = torchzero.Optimizer(
+        net.parameters(),
+        modules.SVRG(len(batches), reset_before_accum=False, svrg_loss=False, alpha=ALPHA),
+        modules.Adam(),
+        modules.WeightDecay(DECAY),
+        modules.LR(RATE),
+    )
+
+    def closure_over(group: list[Any]) -> Callable[..., Any]:
+        def closure(backward: bool = True) -> Any:
+            net.zero_grad()
+            total = 0
+            for batch in group:
+                value = loss(net, batch) / len(group)
+                if backward:
+                    value.backward()
+                total += value.detach()
+            return total
+
+        return closure
+
+    def epoch() -> None:
+        for batch in batches:
+            optimizer.step(closure_over([batch]), full_closure=closure_over(large))
+
+    return epoch
