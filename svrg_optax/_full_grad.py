@@ -34,10 +34,10 @@ def full_grad(
         has_aux: Whether `loss_fn` returns `(loss, aux)`. The aux, such as new BatchNorm
             statistics, is dropped: `f` returns the gradient alone.
         mesh: Splits each batch over an axis of this mesh. Devices sum locally and reduce once per
-            pass. With sharded parameters, a key, or a loss that couples a batch's examples, the
-            compiler partitions each batch instead, which gives the one-device result at the cost
-            of communication per batch. Under `jax.distributed` every process calls `f`, with its
-            own share of the batches or with the same global arrays.
+            pass. Inside `jit`, and with sharded parameters, a key, or a loss that couples a batch's
+            examples, the compiler partitions each batch instead, which gives the one-device result
+            at the cost of communication per batch. Under `jax.distributed` every process calls `f`,
+            with its own share of the batches or with the same global arrays.
         axis_name: The axis of `mesh` that splits the data.
 
     Returns:
@@ -56,9 +56,12 @@ def full_grad(
         rounds = ((batch.data, batch.size, batch.position) for batch in stream)
         return _sum(rounds, lambda: _precision.wide_zeros(shared[0]), accumulate, shared)
 
-    def as_placed(params: Any, batches: Iterable[Any], *args: Any, key: Any = None) -> Any:
-        total, count = whole_batches(_batches.read(batches), (params, args, key))
+    def whole_mean(stream: Iterable[Batch], params: Any, args: Any, key: Any) -> Any:
+        total, count = whole_batches(stream, (params, args, key))
         return _summation.place_like(params, _summation.mean(total, count))
+
+    def as_placed(params: Any, batches: Iterable[Any], *args: Any, key: Any = None) -> Any:
+        return whole_mean(_batches.read(batches), params, args, key)
 
     if mesh is None:
         return as_placed
@@ -69,13 +72,8 @@ def full_grad(
         )
 
     local = mesh.local_mesh if mesh.is_multi_process else mesh
-    devices = local.shape[axis_name]
     splittable = _splitting.splittable(value_and_grad)
     accumulate_locally = _kernels.accumulate_locally(value_and_grad, local, axis_name)
-
-    def partition(batch: Batch) -> Batch:
-        spec = PartitionSpec(None if batch.size % devices else axis_name)
-        return batch._replace(data=jax.device_put(batch.data, NamedSharding(local, spec)))
 
     def local_sum(stream: Iterator[Batch], shared: Any) -> tuple[Any, int]:
         with jax.set_mesh(local):
@@ -83,10 +81,10 @@ def full_grad(
             first, stream = _batches.peek(stream)
             replicated = all(x.is_fully_replicated for x in jax.tree.leaves(shared))
             if not (first and replicated and key is None and splittable(params, first, args)):
-                return whole_batches(map(partition, stream), shared)
+                return whole_batches(_splitting.partition(stream, local, axis_name), shared)
             rows = NamedSharding(local, PartitionSpec(axis_name))
             stack, count = _sum(
-                _splitting.split(stream, devices),
+                _splitting.split(stream, local.shape[axis_name]),
                 lambda: _kernels.stacked_zeros(params, local, axis_name),
                 lambda total, *rest: accumulate_locally(
                     total, *jax.device_put(rest[:-1], rows), rest[-1]
@@ -96,15 +94,10 @@ def full_grad(
             return _kernels.sum_rows(local)(stack), count
 
     def on_mesh(params: Any, batches: Iterable[Any], *args: Any, key: Any = None) -> Any:
-        if _checks.is_traced((params, args, key)):
-            raise TypeError(
-                "`full_grad(mesh=...)` places the data itself, so it cannot be traced. Inside "
-                "`jit`, leave `mesh` out and pass sharded batches."
-            )
         first, stream = _peek_quietly(batches)
-        if first and _processes.is_global(first.data):
-            total, count = whole_batches(stream, (params, args, key))
-            return _summation.place_like(params, _summation.mean(total, count))
+        if _checks.is_traced((params, args, key, first)) or _processes.is_global(first):
+            return whole_mean(_splitting.partition(stream, mesh, axis_name), params, args, key)
+        stream = _in_present_context(stream)
         shared = _processes.localise((params, args, key))
         mean = _processes.mean(lambda: local_sum(stream, shared), list(mesh.devices.flat))
         return _summation.place_like(params, jax.tree.map(lambda x: _spread(x, mesh), mean))
@@ -130,10 +123,10 @@ def pmap_full_grad(loss_fn: LossFn, *, has_aux: bool = False) -> FullGradFn:
             step, "data", in_axes=(0, 0, 0, 0, None), devices=jax.local_devices(), donate_argnums=0
         )
 
-    def local_sum(batches: Iterable[Any], shared: Any) -> tuple[Any, int]:
+    def local_sum(stream: Iterator[Batch], shared: Any) -> tuple[Any, int]:
         local = Mesh(np.array(jax.local_devices()), ("data",))
         params, args, key = shared = jax.device_put(shared, NamedSharding(local, PartitionSpec()))
-        first, stream = _batches.peek(_batches.read(batches))
+        first, stream = _batches.peek(stream)
         cut = first and key is None and splittable(params, first, args)
         rounds = (_splitting.split if cut else _splitting.deal)(stream, local.size)
         zeros = lambda: _kernels.stacked_zeros(params, local, "data")
@@ -143,9 +136,10 @@ def pmap_full_grad(loss_fn: LossFn, *, has_aux: bool = False) -> FullGradFn:
     def mapped(params: Any, batches: Iterable[Any], *args: Any, key: Any = None) -> Any:
         if _checks.is_traced((params, args, key)):
             raise TypeError("`pmap_full_grad` cannot be traced. Inside `jit`, use `full_grad`.")
+        stream = _in_present_context(_batches.read(batches))
         with jax.set_mesh(None):
             shared = _processes.localise((params, args, key))
-            mean = _processes.mean(lambda: local_sum(batches, shared), jax.devices())
+            mean = _processes.mean(lambda: local_sum(stream, shared), jax.devices())
             # Through the host, to commit the result to no device, as `jax.grad` would not.
             return _summation.place_like(params, jax.device_put(jax.device_get(mean)))
 
@@ -177,6 +171,17 @@ def _peek_quietly(batches: Iterable[Any]) -> tuple[Batch | None, Iterator[Batch]
             raise error
 
         return None, failing()
+
+
+def _in_present_context(stream: Iterator[Batch]) -> Iterator[Batch]:
+    """Runs the user's loader under the mesh that is set now, whichever is set when it is read."""
+    context = jax.sharding.get_mesh()
+
+    def pull() -> Batch | None:
+        with jax.set_mesh(context):
+            return next(stream, None)
+
+    return iter(pull, None)
 
 
 def _spread(leaf: Any, mesh: Mesh) -> jax.Array:

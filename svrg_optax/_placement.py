@@ -70,4 +70,5 @@ def _is_optax_state(node: Any) -> bool:
     if type(node) in (tuple, OrderedDict):
         links = node.values() if isinstance(node, dict) else node
         return not links or any(map(_is_optax_state, links))
-    return type(node).__module__.partition(".")[0] == "optax"
+    by_convention = isinstance(node, tuple) and type(node).__name__.endswith("State")
+    return by_convention or type(node).__module__.partition(".")[0] == "optax"

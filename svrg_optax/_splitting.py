@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svrg_optax import _precision, _summation
 from svrg_optax._batches import Batch
@@ -46,6 +47,13 @@ def deal(batches: Iterable[Batch], devices: int) -> Iterator[Round]:
         hand.append(batch)
     if hand:
         yield _stack(hand, devices)
+
+
+def partition(batches: Iterable[Batch], mesh: Mesh, axis: str) -> Iterator[Batch]:
+    """Shards each batch for the compiler to partition, or replicates one that does not divide."""
+    for batch in batches:
+        spec = PartitionSpec(None if batch.size % mesh.shape[axis] else axis)
+        yield batch._replace(data=jax.device_put(batch.data, NamedSharding(mesh, spec)))
 
 
 def splittable(value_and_grad: Callable[..., Any]) -> Callable[[Any, Batch, Any], bool]:

@@ -57,7 +57,7 @@ def follow(source: str, examples: int, epochs: int, watched: tuple[int, ...]) ->
 def report(record: dict[str, Any], figure: Path) -> None:
     points = record["points"]
     epoch, step, applied = (np.array([p[k] for p in points]) for k in ("epoch", "step", "applied"))
-    gg, gh, hh = np.moveaxis([p["moments"] for p in points], 1, 0)
+    gg, gh, hh = np.stack([p["moments"] for p in points], axis=1)
     ones = np.ones_like(applied)
     choices = {
         "exact optimum": gh / hh,

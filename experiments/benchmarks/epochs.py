@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-import svrg_optax as svrg
 from benchmarks import workload
 from benchmarks.timing import Race, Result
 from svrg_experiments import data
@@ -87,7 +86,7 @@ def against_bare_steps() -> list[Result]:
             nonlocal state
             if corrected:
                 full_grad = programs.full_grad(state.params, batches, state.stats)
-                opt_state = svrg.take_snapshot(state.opt_state, state.params, full_grad)
+                opt_state = programs.take_snapshot(state.opt_state, state.params, full_grad)
                 state = state._replace(opt_state=opt_state)
             for index, batch in enumerate(batches):
                 state, _ = programs.step(state, batch, None, index, {}, corrected)

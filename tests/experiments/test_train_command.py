@@ -24,6 +24,7 @@ RUN = (
     "train --model mlp2 --method adaptive --epochs 6 --batch-size 32 --train-examples 130 "
     "--val-examples 37 --augment --cached --snapshot-interval 6"
 )
+STORED = Path(__file__).parent / "stored" / "run-v1"  # SMALL, stopped after two epochs.
 SMALL = "train --model logistic --epochs 3 --train-examples 128 --val-examples 20"
 
 
@@ -63,8 +64,8 @@ def test_folder_holds_settings_rows_events_and_a_checkpoint(finished, command):
     assert (stored["format_version"], stored["settings"]["learning_rate"]) == (1, 4e-3)
     rows = curve(finished)
     assert [row["epoch"] for row in rows] == [1, 2, 3, 4, 5, 6]
-    # 24 steps, 4 passes of 4 batches, and 2 batches each for epochs 2 and 5 from an older snapshot.
-    assert rows[-1]["gradient_evaluations"] == 32 * (24 + 16 + 4)
+    # 24 steps, 4 passes of 4 batches, and what an older snapshot serves in epochs 2, 3, 5 and 6.
+    assert rows[-1]["gradient_evaluations"] == 32 * (24 + 16 + 2 + 4 + 2 + 4)
     np.testing.assert_allclose(
         logged(finished, "val_loss"), [(r["epoch"], r["val_loss"]) for r in rows]
     )
@@ -164,8 +165,14 @@ def test_non_finite_loss_keeps_the_last_good_checkpoint(command, tmp_path, monke
     assert len(curve(tmp_path)) == 2
 
 
-@pytest.mark.parametrize("flags", [RUN, SMALL + " --track-variance --track-coefficient"])
+@pytest.mark.parametrize(
+    "flags",
+    [RUN, SMALL + " --track-variance --track-coefficient", SMALL],
+    ids=["augmented", "tracked", "resumed"],
+)
 def test_two_processes_match_one(command, tmp_path, flags):
+    if flags == SMALL:
+        shutil.copytree(STORED, tmp_path / "two")
     flags += " --checkpoint-seconds 1000"
     command(flags, "--out", tmp_path / "one")
     run_together(
@@ -220,12 +227,11 @@ def test_bad_flags_get_one_line_and_leave_no_folder(command, tmp_path, flags, me
 
 def test_released_run_folder_resumes(command, tmp_path):
     """Never regenerate this folder. A change of format needs a migration."""
-    stored = Path(__file__).parent / "stored" / "run-v1"
-    out = Path(shutil.copytree(stored, tmp_path / "old"))
+    out = Path(shutil.copytree(STORED, tmp_path / "old"))
     settings, _ = folder.read_settings(out)
     assert (settings.model, checkpoints.latest_epoch(out)) == ("logistic", 2)
-    assert json.loads(command("eval", out))["loss"] == pytest.approx(curve(stored)[1]["val_loss"])
+    assert json.loads(command("eval", out))["loss"] == pytest.approx(curve(STORED)[1]["val_loss"])
     command(SMALL, "--out", out)
     command(SMALL, "--out", tmp_path / "new")
-    assert curve(out)[:2] == curve(stored)
+    assert curve(out)[:2] == curve(STORED)
     assert curve(out)[2] == pytest.approx(curve(tmp_path / "new")[2], rel=1e-4)

@@ -18,13 +18,12 @@ from tests.library.oracles import assert_close
 
 FOUR = jax.devices()[:4]
 MESH = Mesh(np.array(FOUR), ("data",))
+EXPLICIT = jax.make_mesh((4, 2), ("batch", "model"))
 FORMS = {
     "jit": svrg.full_grad,
     "pmap": svrg.pmap_full_grad,
     "auto": lambda loss, **k: svrg.full_grad(loss, mesh=MESH, **k),
-    "explicit": lambda loss, **k: svrg.full_grad(
-        loss, mesh=jax.make_mesh((4, 2), ("batch", "model")), axis_name="batch", **k
-    ),
+    "explicit": lambda loss, **k: svrg.full_grad(loss, mesh=EXPLICIT, axis_name="batch", **k),
 }
 COMPILED = {name: form(oracles.loss) for name, form in FORMS.items()}
 every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
@@ -167,6 +166,20 @@ def test_bad_arguments():
         svrg.full_grad(oracles.loss, mesh=Mesh(np.array(FOUR), ("x",)))
     with pytest.raises(TypeError, match="`has_aux=True` if and only if"):
         svrg.full_grad(lambda p, b: (oracles.loss(p, b), 0))(*oracles.problem())
-    for name in ("pmap", "auto"):
-        with pytest.raises(TypeError, match="cannot be traced"):
-            jax.jit(COMPILED[name])(*oracles.problem())
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(COMPILED["pmap"])(*oracles.problem())
+
+
+@pytest.mark.parametrize("name", ["jit", "auto", "explicit"])
+def test_inside_jit(name):
+    params, batches = oracles.problem((8, 8, 3))
+    with jax.set_mesh(EXPLICIT if name == "explicit" else None):
+        assert_close(jax.jit(COMPILED[name])(params, batches), oracles.gradient(params, *batches))
+
+
+@pytest.mark.parametrize("name", ["pmap", "auto", "explicit"])
+def test_a_loader_may_compute_on_a_device_of_its_own(name):
+    params, batches = oracles.problem()
+    placed = jax.device_put(batches, jax.devices()[5])
+    loader = (jax.tree.map(lambda x: x * 1, batch) for batch in placed)
+    assert_close(COMPILED[name](params, loader), oracles.gradient(params, *batches))

@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 
-from svrg_experiments.errors import UsageError
+from svrg_experiments.errors import UsageError, one_line
 
 _COMMANDS = {
     "compare": "train one model with and without SVRG, and compare",
@@ -27,8 +27,8 @@ def main(args: list[str]) -> None:
     command = importlib.import_module(f"{__name__}.{args[0]}")
     try:
         command.main(args[1:])
-    except UsageError as error:
-        _stop(f"svrg-optax: {error}", 1)
+    except (UsageError, OSError) as error:
+        _stop(f"svrg-optax: {one_line(str(error))}", 1)
     except KeyboardInterrupt:
         _stop("svrg-optax: Interrupted. The same command resumes", 130)
 

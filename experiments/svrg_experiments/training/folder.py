@@ -53,7 +53,10 @@ def claim(folder: Path, settings: Settings, fingerprint: str) -> None:
             "settings": dataclasses.asdict(settings),
         }
         write_whole(folder / "settings.json", json.dumps(record, indent=2) + "\n")
-        return
+    check(folder, settings, fingerprint)
+
+
+def check(folder: Path, settings: Settings, fingerprint: str) -> None:
     stored, stored_fingerprint = read_settings(folder)
     changes = [
         f"{flag(name)} {old} (now {getattr(settings, name)})"

@@ -47,6 +47,8 @@ class Programs:
             donate_argnames="state",
             out_shardings=devices.replicated(),
         )
+        # Donation lets the new snapshot overwrite the old, which saves two trees at the peak.
+        self.take_snapshot = jax.jit(svrg.take_snapshot, donate_argnums=0)
         self.abstract_state = self.init.eval_shape(0)
         # Devices can sum their own examples, and reduce once, if nothing ties a batch together.
         self.sums_locally = jax.device_count() > 1 and not (

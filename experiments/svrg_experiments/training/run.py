@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from svrg_experiments import console, data
@@ -109,6 +110,8 @@ def _open(
         folder.claim(out, trainer.settings, trainer.dataset.fingerprint)
 
     devices.on_first_process(claim)
+    if jax.process_index():  # The other processes must have the same settings and data.
+        folder.check(out, trainer.settings, trainer.dataset.fingerprint)
     done = checkpoints.latest_epoch(out)
     rows = folder.read_rows(out, done)
     abstract = trainer.programs.abstract_state

@@ -3,6 +3,7 @@
 import functools
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -126,7 +127,9 @@ class Trainer:
             batches = epoch.local() if self.programs.sums_locally else epoch.sharded()
             full_grad = self.programs.full_grad(state.params, batches, state.stats, key=epoch.key)
             cache = []
-        opt_state = svrg.take_snapshot(state.opt_state, state.params, full_grad)
+        opt_state = self.programs.take_snapshot(state.opt_state, state.params, full_grad)
+        if not svrg.snapshot_status(opt_state).active:
+            warnings.warn("Snapshot rejected: it is not finite.", RuntimeWarning, stacklevel=1)
         return state._replace(opt_state=opt_state), cache
 
     def _fill(self, params: Any, state: State, epoch: _Epoch, count: int) -> tuple[Any, list[Any]]:

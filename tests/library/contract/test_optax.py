@@ -1,5 +1,7 @@
 """Placement in Optax pipelines: the right numbers, or a refusal."""
 
+from collections import namedtuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from tests.library.oracles import assert_close
 PARAMS, BATCHES = oracles.problem()
 MASK, LABELS = {"w": True, "b": False}, {"w": "one", "b": "two"}
 SGD = optax.sgd(0.05, 0.9)
+CUSTOM = optax.GradientTransformation(lambda _: namedtuple("OwnState", "x")(0.0), None)
 BASES = {
     "adamw": optax.adamw(0.05),
     "sgd": SGD,
@@ -98,8 +101,9 @@ def test_schedules_count_micro_batches():
         (lambda tx: optax.chain(optax.clip_by_global_norm(1.0), tx, SGD), "to the front"),
         (lambda tx: optax.chain(optax.adamw(0.1), optax.chain(tx)), "to the front"),
         (lambda tx: optax.named_chain(("z", optax.sgd(0.1)), ("a", tx)), "to the front"),
+        (lambda tx: optax.chain(CUSTOM, tx), "to the front"),
     ],
-    ids=["MultiSteps", "masked", "partition", "after_clipping", "after_adamw", "named_last"],
+    ids=["MultiSteps", "masked", "partition", "after_clipping", "after_adamw", "named_last", "own"],
 )
 def test_wrong_placement_is_refused(method, build, remedy):
     state = build(method.tx()).init(PARAMS)
