@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import typing
 from typing import Any, Literal
 
 from svrg_experiments.errors import UsageError
@@ -22,7 +23,7 @@ _OPTIMIZER_DEFAULTS = {"adamw": (4e-3, 0.05), "sgd": (0.03, 1e-4)}  # Rate and w
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """A new field needs a default that keeps old runs as they were: their folders lack it."""
+    """The settings of a run."""
 
     model: str = "mlp4"
     """One of the names that `svrg-optax models` prints."""
@@ -120,6 +121,20 @@ class Settings:
         """The arguments of `data.load` and `data.describe`."""
         names = ("data", "image_size", "train_examples", "val_examples", "classes", "data_dir")
         return {name: getattr(self, name) for name in names}
+
+
+def from_record(record: dict[str, Any]) -> Settings:
+    """Reads stored settings strictly. A new field needs a migration here: old folders lack it."""
+    hints = typing.get_type_hints(Settings)
+    if odd := sorted(set(hints) ^ set(record)):
+        raise ValueError(f"the setting {odd[0]!r} is {'missing' if odd[0] in hints else 'unknown'}")
+    for name, hint in hints.items():
+        value, options = record[name], typing.get_args(hint) or (hint,)
+        if not (
+            value in options or type(value) in options or (type(value) is int and float in options)
+        ):
+            raise ValueError(f"the setting {name!r} cannot be {value!r}")
+    return Settings(**record).resolved()
 
 
 def flag(name: str) -> str:

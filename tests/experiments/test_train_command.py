@@ -149,6 +149,21 @@ def test_damaged_folders_are_left_as_they_are(finished, command, tmp_path, name,
     assert contents(out) == before
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"dtype": "float32",', "", "'dtype' is missing"),
+        ('"epochs": 3', '"epochs": 3.0', "'epochs' cannot be 3.0"),
+        ('"adamw"', '"AdamW"', "'optimizer' cannot be 'AdamW'"),
+        ("0.75", "NaN", "--alpha0 must be"),
+    ],
+)
+def test_edited_settings_are_never_guessed_at(command, tmp_path, old, new, message):
+    text = (STORED / "settings.json").read_text()
+    (tmp_path / "settings.json").write_text(text.replace(old, new))
+    assert message in command("eval", tmp_path, fails=True)
+
+
 def test_non_finite_loss_keeps_the_last_good_checkpoint(command, tmp_path, monkeypatch):
     epoch = Trainer.epoch
 

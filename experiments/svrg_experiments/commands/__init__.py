@@ -27,6 +27,8 @@ def main(args: list[str]) -> None:
     command = importlib.import_module(f"{__name__}.{args[0]}")
     try:
         command.main(args[1:])
+    except BrokenPipeError:
+        os._exit(141)  # The reader has left, as `head` does.
     except (UsageError, OSError) as error:
         _stop(f"svrg-optax: {one_line(str(error))}", 1)
     except KeyboardInterrupt:

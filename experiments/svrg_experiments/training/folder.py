@@ -11,7 +11,7 @@ from typing import Any
 import filelock
 
 from svrg_experiments.errors import UsageError
-from svrg_experiments.settings import Settings, flag
+from svrg_experiments.settings import Settings, flag, from_record
 
 FORMAT_VERSION = 1
 
@@ -76,13 +76,13 @@ def read_settings(folder: Path) -> tuple[Settings, str]:
         record = json.loads(path.read_bytes())
         version = record["format_version"]
         if version == FORMAT_VERSION:
-            return Settings(**record["settings"]), record["data_fingerprint"]
+            return from_record(record["settings"]), record["data_fingerprint"]
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}. Is it a run's folder?") from error
     except (ValueError, KeyError, TypeError) as error:
         raise UsageError(f"{path} is damaged, or from a newer release: {error}") from error
     raise UsageError(
-        f"{path} has format {version}, and this release reads {FORMAT_VERSION}. Upgrade"
+        f"{path} has format {version!r}, and this release reads {FORMAT_VERSION}. Upgrade"
     )
 
 
