@@ -6,13 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from benchmarks import workload
 from benchmarks.timing import Race, Result
 from svrg_experiments import data
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import devices
 from svrg_experiments.training.trainer import Trainer
 
 
@@ -79,7 +79,7 @@ def early() -> list[Result]:
 def against_bare_steps() -> list[Result]:
     def bare(trainer: Trainer) -> Callable[[], Any]:
         source = data.TrainBatches(trainer.dataset, workload.BATCH, seed=0, augment=False)
-        batches, state = [devices.shard(b) for b in source.epoch(0)], trainer.initial_state()
+        batches, state = jax.device_put(list(source.epoch(0))), trainer.initial_state()
         programs, corrected = trainer.programs, bool(trainer.plan.corrected.any())
 
         def run() -> Any:
@@ -97,7 +97,7 @@ def against_bare_steps() -> list[Result]:
     results = []
     for method in ("alpha", "baseline"):
         trainer = _trainer(20, method=method)
-        race = Race({"trainer": _epochs(trainer), "bare": bare(trainer)}, rounds=15)
+        race = Race({"trainer": _epochs(trainer), "bare": bare(trainer)}, rounds=31)
         results.append(
             race.ratio(f"trainer's mlp4 epoch, {method} / bare steps", "trainer", "bare")
         )

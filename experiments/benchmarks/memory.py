@@ -22,9 +22,10 @@ def _chain(corrected: bool) -> Any:
     return optax.chain(first, workload.adamw())
 
 
-def _train(corrected: bool) -> None:
-    params, _ = workload.network("mlp4").init(jax.random.key(0))
-    tx, batches = _chain(corrected), workload.batches(4)
+def _train(corrected: bool, shape: Any, overlap: bool) -> None:
+    jax.config.update("jax_cpu_enable_async_dispatch", overlap)
+    params, _ = workload.network("mlp4", shape).init(jax.random.key(0))
+    tx, batches = _chain(corrected), workload.batches(4, shape)
     state, step = tx.init(params), workload.make_step("mlp4", tx)
     full_grad = svrg.full_grad(workload.loss_fn("mlp4"))
     snapshot = jax.jit(svrg.take_snapshot, donate_argnums=0)
@@ -61,19 +62,19 @@ def _status(field: str) -> int:
     return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
 
 
-def _run_for_peak(function: Callable[[Any], None], argument: Any) -> int:
-    function(argument)
+def _run_for_peak(function: Callable[..., None], *args: Any) -> int:
+    function(*args)
     return _status("VmHWM")
 
 
-def _peak(function: Callable[[Any], None], argument: Any) -> int:
+def _peak(function: Callable[..., None], *args: Any) -> int:
     """Peak resident bytes in a new process, whose allocator returns every large block it frees."""
     context = multiprocessing.get_context("spawn")
     with (
         mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"),
         concurrent.futures.ProcessPoolExecutor(1, context) as pool,
     ):
-        return pool.submit(_run_for_peak, function, argument).result()
+        return pool.submit(_run_for_peak, function, *args).result()
 
 
 def _compiled(corrected: bool) -> Any:
@@ -83,13 +84,24 @@ def _compiled(corrected: bool) -> Any:
     return lowered.compile().memory_analysis()
 
 
+def _resident_trees(overlap: bool) -> float:
+    """The slope between two model sizes, which cancels what SVRG's compiled programs take."""
+    shapes = workload.SHAPE, (48, 48, 3)
+    small, large = (
+        _peak(_train, True, s, overlap) - _peak(_train, False, s, overlap) for s in shapes
+    )
+    few, many = (workload.network("mlp4", shape).parameter_count for shape in shapes)
+    return (large - small) / (4 * (many - few))
+
+
 def measure() -> list[Result]:
     tree = 4 * workload.network("mlp4").parameter_count
     base, ours = _compiled(False), _compiled(True)
     extra = {
         "state, by memory_analysis": ours.argument_size_in_bytes - base.argument_size_in_bytes,
         "temporaries, by memory_analysis": ours.temp_size_in_bytes - base.temp_size_in_bytes,
-        "peak RSS": _peak(_train, True) - _peak(_train, False),
+        "peak RSS": _resident_trees(True) * tree,
+        "peak RSS, synchronous dispatch": _resident_trees(False) * tree,
     }
     stream = _streamer()
     race = Race({"200 batches": lambda: stream(200), "20 batches": lambda: stream(20)}, rounds=7)
@@ -98,6 +110,6 @@ def measure() -> list[Result]:
         race.ratio("ten times the data: time", "200 batches", "20 batches"),
         {
             "work": "ten times the data: peak RSS",
-            "value": _peak(_stream, 1000) / _peak(_stream, 100),
+            "value": _peak(_stream, 500) / _peak(_stream, 50),
         },
     ]

@@ -14,14 +14,14 @@ BATCH, SHAPE, CLASSES = 128, (32, 32, 3), 10
 RATE, DECAY, ALPHA = 1e-4, 0.05, 0.5
 
 
-def network(name: str) -> models.Network:
-    return models.build(name, SHAPE, CLASSES)
+def network(name: str, shape: Any = SHAPE) -> models.Network:
+    return models.build(name, shape, CLASSES)
 
 
-def batches(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def batches(count: int, shape: Any = SHAPE) -> list[tuple[np.ndarray, np.ndarray]]:
     rng = np.random.default_rng(0)
     return [
-        (rng.standard_normal((BATCH, *SHAPE), np.float32), rng.integers(CLASSES, size=BATCH))
+        (rng.standard_normal((BATCH, *shape), np.float32), rng.integers(CLASSES, size=BATCH))
         for _ in range(count)
     ]
 
@@ -35,7 +35,7 @@ def merged(batches: list[Any], count: int) -> list[Any]:
 @functools.cache
 def loss_fn(name: str) -> Callable[[Any, Any], jax.Array]:
     def loss(params: Any, batch: Any) -> jax.Array:
-        logits, _ = network(name).apply(params, {}, batch[0], train=False)
+        logits, _ = network(name, batch[0].shape[1:]).apply(params, {}, batch[0], train=False)
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
     return loss

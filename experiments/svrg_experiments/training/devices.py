@@ -26,6 +26,8 @@ def replicated() -> NamedSharding:
 
 def shard(batch: Any) -> Any:
     """Makes the global batch from this process's rows."""
+    if jax.device_count() == 1:
+        return batch  # `jit` transfers it, with less overhead than `device_put`.
     rows = NamedSharding(mesh(), PartitionSpec("data"))
     if jax.process_count() == 1:
         return jax.device_put(batch, rows)

@@ -40,7 +40,7 @@ class Programs:
         self.settings, self.network = settings, network
         self.objective = objective.build(network, settings.label_smoothing, settings.accumulate)
         self.tx = optimizer.build(settings, steps_per_epoch)
-        self.init = jax.jit(self._init, out_shardings=devices.replicated())
+        self.complete = jax.jit(self._complete, out_shardings=devices.replicated())
         self.step = jax.jit(
             self._step,
             static_argnames="corrected",
@@ -49,7 +49,9 @@ class Programs:
         )
         # Donation lets the new snapshot overwrite the old, which saves two trees at the peak.
         self.take_snapshot = jax.jit(svrg.take_snapshot, donate_argnums=0)
-        self.abstract_state = self.init.eval_shape(0)
+        self.abstract_state = self.complete.eval_shape(
+            *jax.eval_shape(network.init, jax.random.key(0))
+        )
         # Devices can sum their own examples, and reduce once, if nothing ties a batch together.
         self.sums_locally = jax.device_count() > 1 and not (
             network.stochastic or self.abstract_state.stats or settings.accumulate > 1
@@ -66,8 +68,8 @@ class Programs:
         self.statistics = svrg.coefficient_statistics(self.objective, has_aux=True)
         self.variance_report = svrg.variance_report(self.objective, has_aux=True)
 
-    def _init(self, seed: int) -> State:
-        params, stats = self.network.init(jax.random.key(seed))
+    def _complete(self, params: Any, stats: Any) -> State:
+        """The first state. The network's own `init` stays apart, compiled once for all methods."""
         reference = jax.tree.map(jnp.copy, params) if self.settings.track_coefficient else {}
         return State(params, stats, self.tx.init(params), reference)
 

@@ -64,7 +64,9 @@ class Trainer:
         self.cache_bytes = self._cache_bytes()
 
     def initial_state(self) -> State:
-        return self.programs.init(np.uint32(self.settings.seed))
+        return self.programs.complete(
+            *self.programs.network.init(jax.random.key(self.settings.seed))
+        )
 
     def epoch(
         self, state: State, number: int, advance: Callable[[], None] = lambda: None
