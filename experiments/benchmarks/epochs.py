@@ -47,7 +47,7 @@ def against_baseline() -> list[Result]:
         "recomputed": femto(),
         "cached": femto(cached=True),
     }
-    race = Race(contenders, rounds=7)
+    race = Race(contenders, rounds=13)
     return [
         race.ratio(f"convnext_femto epoch, {mode} / baseline", mode, "baseline")
         for mode in ("recomputed", "cached")
@@ -96,7 +96,7 @@ def against_bare_steps() -> list[Result]:
 
     results = []
     for method in ("alpha", "baseline"):
-        trainer = _trainer(20, method=method)
+        trainer = _trainer(20, method=method, epochs=32)
         race = Race({"trainer": _epochs(trainer), "bare": bare(trainer)}, rounds=31)
         results.append(
             race.ratio(f"trainer's mlp4 epoch, {method} / bare steps", "trainer", "bare")
