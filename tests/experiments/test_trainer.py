@@ -107,7 +107,7 @@ early = lambda step: 0.6 * np.clip((7 - step) / 4, 0, 1)
         ({"schedule": "early", "cached": True}, early, 8, 0),
         ({"method": "optimal"}, "optimal", 12 + 9 * 8, 12),
     ],
-    ids=str,
+    ids=lambda value: str(value) if isinstance(value, dict) else None,
 )
 def test_trajectory_and_cost(dataset, monkeypatch, changes, alpha, extra_reads, recomputed):
     settings = dataclasses.replace(BASE, **changes).resolved()
