@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-import svrg_optax as svrg
 from svrg_experiments import console, data
 from svrg_experiments.settings import Settings, flag
 from svrg_experiments.training import devices, objective, programs
@@ -48,8 +47,7 @@ def show(settings: Settings) -> None:
             network, state, sizes.classes, examples
         ),
     }
-    if settings.cached and plan.snapshot.any():
-        size = svrg.cache_bytes(state.params, plan.steps, dtype=jnp.dtype(settings.cache_dtype))
+    if size := plan.cache_bytes(state.params):
         where = "cache, in host memory" if settings.cache_on_host else "cache"
         over = size > settings.cache_limit_gib * 2**30
         memory[where + (" (over --cache-limit-gib, so refused)" if over else "")] = size

@@ -1,8 +1,12 @@
 """When a run takes snapshots and corrects gradients, and what that costs, known in advance."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+import svrg_optax as svrg
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
 from svrg_experiments.training.methods import METHODS
@@ -61,6 +65,12 @@ class Plan:
             sample = min(self.steps, settings.optimal_batches or self.steps)
             batches += 2 * sample * (~self.due[:epochs]).sum()
         return int(batches) * settings.batch_size
+
+    def cache_bytes(self, params: Any) -> int:
+        """0 for a run that fills no cache. `params` may be abstract."""
+        if not (self.settings.cached and self.snapshot.any()):
+            return 0
+        return svrg.cache_bytes(params, self.steps, dtype=jnp.dtype(self.settings.cache_dtype))
 
     def tracked_steps(self) -> set[int]:
         settings = self.settings

@@ -147,10 +147,7 @@ class Trainer:
 
     def _cache_bytes(self) -> int:
         settings = self.settings
-        if not (settings.cached and self.plan.snapshot.any()):
-            return 0
-        params, dtype = self.programs.abstract_state.params, jnp.dtype(settings.cache_dtype)
-        size = svrg.cache_bytes(params, self.plan.steps, dtype=dtype)
+        size = self.plan.cache_bytes(self.programs.abstract_state.params)
         if size > settings.cache_limit_gib * 2**30:
             raise UsageError(
                 f"The cache would take {console.size(size)}, over --cache-limit-gib "
