@@ -20,6 +20,9 @@ ScheduleName = Literal[
 
 _OPTIMIZER_DEFAULTS = {"adamw": (4e-3, 0.05), "sgd": (0.03, 1e-4)}  # Rate and weight decay.
 
+# A stored run may lack these. A new setting goes here, with the value that gives such a run.
+_WHEN_ABSENT: dict[str, Any] = {"snapshot_batches": None}
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -46,8 +49,10 @@ class Settings:
     """The share of epochs before the early schedule switches off."""
     snapshot_interval: int | None = None
     """Steps between snapshots. None is one epoch."""
+    snapshot_batches: int | None = None
+    """Estimate each snapshot's full gradient from this many random batches. None is all."""
     optimal_batches: int | None = None
-    """Batches behind each coefficient of the method optimal. None is the whole epoch."""
+    """Random batches behind each coefficient of the method optimal. None is the whole epoch."""
     cached: bool = False
     """Keep each batch's snapshot gradient, and do not recompute it."""
     cache_dtype: Literal["float32", "bfloat16"] = "float32"
@@ -104,7 +109,7 @@ class Settings:
     track_points: int = 1
     """Measurements in each epoch: 1 is mid-epoch, and more run from its first step to its last."""
     track_batches: int = 16
-    """Batches behind each measurement."""
+    """Random batches behind each measurement."""
 
     def resolved(self) -> "Settings":
         """Checks the values, and fills in the optimizer's defaults."""
@@ -124,8 +129,8 @@ class Settings:
 
 
 def from_record(record: dict[str, Any]) -> Settings:
-    """Reads stored settings strictly. A new field needs a migration here: old folders lack it."""
-    hints = typing.get_type_hints(Settings)
+    """Reads stored settings strictly."""
+    hints, record = typing.get_type_hints(Settings), _WHEN_ABSENT | record
     if odd := sorted(set(hints) ^ set(record)):
         raise ValueError(f"the setting {odd[0]!r} is {'missing' if odd[0] in hints else 'unknown'}")
     for name, hint in hints.items():
@@ -145,7 +150,7 @@ _RANGES = {
     "above 0": (
         lambda x: x > 0,
         "epochs batch_size snapshot_interval cache_limit_gib learning_rate plateau_epochs "
-        "clip_norm accumulate track_points",
+        "clip_norm accumulate track_points snapshot_batches",
     ),
     "0 or more": (lambda x: x >= 0, "alpha0 warmup_epochs weight_decay"),
     "from 0 to 2**32 - 1": (lambda x: 0 <= x < 2**32, "seed"),
@@ -167,6 +172,8 @@ def _check(settings: Settings) -> None:
         )
     if "geometric" in settings.schedule and settings.alpha0 == 0:
         raise UsageError(f"--schedule {settings.schedule} needs an --alpha0 above 0")
+    if settings.cached and settings.snapshot_batches:
+        raise UsageError("--cached passes over every batch anyway. Drop it, or --snapshot-batches")
     if settings.method == "early" and settings.schedule not in ("linear", "early"):
         raise UsageError(
             f"--method early has its own schedule; drop --schedule {settings.schedule}"

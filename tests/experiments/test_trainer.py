@@ -47,6 +47,12 @@ def gradient(w, batch):
     return x.T @ (softmax(x @ w, axis=1) - (0.9 * batch["label"] + 0.01)) / len(x)
 
 
+def drawn(source, step, count):
+    """The whole epoch, or part of a shuffle that belongs to this step alone."""
+    whole = (count or STEPS) >= STEPS
+    return list(source.epoch(step // STEPS) if whole else source.epoch(2**32 + step, 0, count))
+
+
 def by_hand(settings, dataset, w, alpha):
     source = data.TrainBatches(dataset, 16, seed=settings.seed, augment=settings.augment)
     velocity = 0
@@ -54,9 +60,11 @@ def by_hand(settings, dataset, w, alpha):
         batches = list(source.epoch(step // STEPS))
         fresh = step % (settings.snapshot_interval or STEPS) == 0
         if fresh:
-            snapshot, full = w, np.mean([gradient(w, b) for b in batches], axis=0)
+            sample = drawn(source, step, settings.snapshot_batches)
+            snapshot, full = w, np.mean([gradient(w, b) for b in sample], axis=0)
         if alpha == "optimal":
-            g, h = (np.array([gradient(p, b) for b in batches]) for p in (w, snapshot))
+            sample = drawn(source, step, settings.optimal_batches)
+            g, h = (np.array([gradient(p, b) for b in sample]) for p in (w, snapshot))
             a = (
                 1
                 if fresh
@@ -103,9 +111,12 @@ early = lambda step: 0.6 * np.clip((7 - step) / 4, 0, 1)
         ({"snapshot_interval": 3}, linear, 16, 12),
         ({"snapshot_interval": 3, "cached": True, "augment": True}, linear, 16 + 2 + 1, 0),
         ({"snapshot_interval": 9, "cached": True, "cache_on_host": True}, linear, 8 + 4 + 1, 0),
+        ({"snapshot_batches": 2, "snapshot_interval": 3}, linear, 8, 12),
+        ({"snapshot_batches": 9, "augment": True}, linear, 12, 12),
         ({"method": "early"}, early, 8, 7),
         ({"schedule": "early", "cached": True}, early, 8, 0),
         ({"method": "optimal"}, "optimal", 12 + 9 * 8, 12),
+        ({"method": "optimal", "optimal_batches": 3}, "optimal", 12 + 9 * 6, 12),
     ],
     ids=lambda value: str(value) if isinstance(value, dict) else None,
 )
@@ -139,6 +150,18 @@ def test_tracking_measures_the_gradients_in_use_and_changes_nothing(dataset):
     assert (last["epoch"], last["correlation"] < 0.999) == (0.75, True)
     expected = by_hand(dataclasses.replace(settings, epochs=1), dataset, start, linear)
     np.testing.assert_allclose(matrix(state.params), expected, atol=2e-5)
+
+
+def test_tracking_does_not_favour_the_batches_just_trained_on(dataset):
+    settings = dataclasses.replace(BASE, track_variance=True, track_batches=2, track_points=2)
+    trainer = Trainer(settings.resolved(), dataset)
+    state = trainer.initial_state()
+    start = matrix(state.params)
+    measured = trainer.epoch(state, 0)[1].tracked[0]["raw_variance_total"]
+    source = data.TrainBatches(dataset, 16, seed=0, augment=False)
+    variance = lambda batches: np.var([gradient(start, b) for b in batches], axis=0).sum()
+    assert measured == pytest.approx(variance(drawn(source, 0, 2)), rel=1e-4)
+    assert measured != pytest.approx(variance(source.epoch(0, 0, 2)), rel=1e-2)
 
 
 def test_evaluation_counts_every_example_once(dataset):

@@ -102,5 +102,5 @@ def _canonical(settings: Settings) -> Settings:
     """Resets what the baseline ignores, so that a sweep over those trains it once."""
     if settings.method != "baseline" or settings.track_coefficient:
         return settings
-    ignored = ("alpha0", "schedule", "snapshot_interval", "cached")
+    ignored = ("alpha0", "schedule", "snapshot_interval", "snapshot_batches", "cached")
     return dataclasses.replace(settings, **{name: getattr(Settings, name) for name in ignored})

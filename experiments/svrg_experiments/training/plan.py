@@ -19,11 +19,13 @@ class Plan:
         corrected: Whether the step's coefficient may be other than 0.
         due: Whether the step begins a snapshot interval.
         snapshot: Whether it also takes the snapshot, which it does if the interval will use it.
+        snapshot_batches: The number of batches behind a snapshot's full gradient.
     """
 
     def __init__(self, settings: Settings, train_examples: int) -> None:
         self.settings = settings
         self.steps = steps = train_examples // settings.batch_size
+        self.snapshot_batches = min(steps, settings.snapshot_batches or steps)
         method = METHODS[settings.method]
         if not steps:
             raise UsageError(
@@ -57,7 +59,7 @@ class Plan:
     def gradient_evaluations(self, epochs: int) -> int:
         """Per-example gradients that the first `epochs` epochs compute. Tracking is left out."""
         settings, corrected = self.settings, self.corrected[:epochs]
-        batches = corrected.size + self.steps * self.snapshot[:epochs].sum()
+        batches = corrected.size + self.snapshot_batches * self.snapshot[:epochs].sum()
         batches += (
             sum(map(self.carried_over, range(epochs))) if settings.cached else corrected.sum()
         )

@@ -1,10 +1,9 @@
 """One epoch of training."""
 
-import functools
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from svrg_experiments import console, data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
 from svrg_experiments.training import devices, programs, tracking
+from svrg_experiments.training.epoch import Epoch
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.programs import State
@@ -28,21 +28,6 @@ class EpochResult(NamedTuple):
     coefficient: float
     seconds: float  # Without tracking.
     tracked: list[dict[str, float]]
-
-
-class _Epoch:
-    """An epoch's batches and random key, which every pass over it shares."""
-
-    def __init__(self, source: data.TrainBatches, number: int, key: Any, keep: bool) -> None:
-        self.key = key
-        self._read = functools.partial(source.epoch, number, 0)
-        self._kept = list(self._read(None)) if keep else None
-
-    def local(self, stop: int | None = None) -> Iterable[data.Batch]:
-        return self._read(stop) if self._kept is None else self._kept[:stop]
-
-    def sharded(self, stop: int | None = None) -> Iterator[Any]:
-        return map(devices.shard, self.local(stop))
 
 
 class Trainer:
@@ -84,12 +69,12 @@ class Trainer:
             due, corrected = plan.due[number, index], bool(plan.corrected[number, index])
             if plan.snapshot[number, index]:
                 cache = []  # Freed before the next one is filled.
-                state, cache = self._snapshot(state, epoch)
+                state, cache = self._snapshot(state, epoch, index)
             if due and settings.track_coefficient:
                 state = state._replace(reference=_copy(state.params))
             keywords = {"snapshot_grads": cache[index]} if corrected and settings.cached else {}
             if METHODS[settings.method].optimal and not due:
-                keywords["coefficient"] = self._optimal_coefficient(state, epoch)
+                keywords["coefficient"] = self._optimal_coefficient(state, epoch, index)
             before = _copy(state.params) if index in tracked_steps else None
 
             state, output = self.programs.step(state, batch, epoch.key, index, keywords, corrected)
@@ -99,7 +84,7 @@ class Trainer:
             if before is not None:
                 jax.block_until_ready(output)
                 paused = time.perf_counter()
-                sample = list(epoch.sharded(settings.track_batches))
+                sample = list(map(devices.shard, epoch.sample(settings.track_batches, index)))
                 point = tracking.measure(
                     self.programs, before, state, sample, epoch.key, corrected, keywords
                 )
@@ -110,7 +95,7 @@ class Trainer:
         seconds = time.perf_counter() - start - tracking_seconds
         return state, EpochResult(loss, coefficient, seconds, tracked)
 
-    def _open(self, number: int) -> _Epoch:
+    def _open(self, number: int) -> Epoch:
         settings, dataset = self.settings, self.dataset
         key = None
         if self.programs.network.stochastic:
@@ -118,15 +103,16 @@ class Trainer:
         values = len(dataset.train) * (math.prod(dataset.image_shape) + len(dataset.class_names))
         fits = 4 * values // jax.process_count() <= _KEPT_EPOCH_BYTES
         costly = settings.augment or not dataset.in_memory
-        return _Epoch(
+        return Epoch(
             self._source, number, key, fits and costly and self.plan.corrected[number].any()
         )
 
-    def _snapshot(self, state: State, epoch: _Epoch) -> tuple[State, list[Any]]:
+    def _snapshot(self, state: State, epoch: Epoch, index: int) -> tuple[State, list[Any]]:
         if self.settings.cached:
             full_grad, cache = self._fill(state.params, state, epoch, self.plan.steps)
         else:
-            batches = epoch.local() if self.programs.sums_locally else epoch.sharded()
+            local = epoch.sample(self.settings.snapshot_batches, index)
+            batches = local if self.programs.sums_locally else map(devices.shard, local)
             full_grad = self.programs.full_grad(state.params, batches, state.stats, key=epoch.key)
             cache = []
         opt_state = self.programs.take_snapshot(state.opt_state, state.params, full_grad)
@@ -134,14 +120,14 @@ class Trainer:
             warnings.warn("Snapshot rejected: it is not finite.", RuntimeWarning, stacklevel=1)
         return state._replace(opt_state=opt_state), cache
 
-    def _fill(self, params: Any, state: State, epoch: _Epoch, count: int) -> tuple[Any, list[Any]]:
+    def _fill(self, params: Any, state: State, epoch: Epoch, count: int) -> tuple[Any, list[Any]]:
         return self.programs.cached_full_grad(
             params, epoch.sharded(count), state.stats, key=epoch.key, num_batches=count
         )
 
-    def _optimal_coefficient(self, state: State, epoch: _Epoch) -> Any:
+    def _optimal_coefficient(self, state: State, epoch: Epoch, index: int) -> Any:
         snapshot = svrg.snapshot_params(state.opt_state)
-        batches = epoch.sharded(self.settings.optimal_batches)
+        batches = map(devices.shard, epoch.sample(self.settings.optimal_batches, index))
         statistics = self.programs.statistics
         return statistics(state.params, snapshot, batches, state.stats, key=epoch.key).coefficient
 
