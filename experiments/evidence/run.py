@@ -1,0 +1,52 @@
+"""Trains experiments and writes their records. The same command resumes.
+
+python -m evidence.run CIFAR [--only NAME ...]
+"""
+
+from pathlib import Path
+
+import tyro
+
+from evidence import claims, convex, costs, records
+from evidence.lab import Lab
+from svrg_experiments.commands import runtime
+from svrg_experiments.errors import UsageError
+
+EXPERIMENTS = {
+    experiment.__name__.replace("_", "-"): experiment
+    for experiment in (
+        *(claims.variance, claims.all_images, claims.depth, claims.methods, claims.optimal),
+        *(claims.convnext, claims.ablations, convex.convex, costs.cheaper, costs.constant_rate),
+        *(costs.noisy_labels, costs.pipeline),
+    )
+}
+
+
+def main(
+    data: tyro.conf.Positional[str],
+    only: tuple[str, ...] = tuple(EXPERIMENTS),
+    runs: Path = Path("runs/evidence"),
+    out: Path = records.FOLDER,
+) -> None:
+    """Trains experiments and writes their records. The same command resumes.
+
+    Args:
+        data: CIFAR-10 as class folders.
+        only: The experiments to run.
+        runs: Gets the runs' folders.
+        out: Gets one file of records for each experiment.
+    """
+    if unknown := [name for name in only if name not in EXPERIMENTS]:
+        raise UsageError(f"There is no {unknown[0]!r}. Choose from: {', '.join(EXPERIMENTS)}")
+    runtime.start()
+    for name in only:
+        lab = Lab(data, runs)
+        EXPERIMENTS[name](lab)
+        records.write(out / f"{name}.jsonl", lab.records)
+
+
+if __name__ == "__main__":
+    try:
+        tyro.cli(main)
+    except UsageError as error:
+        raise SystemExit(str(error)) from None
