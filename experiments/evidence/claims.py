@@ -54,6 +54,14 @@ def depth(lab: Lab) -> None:
             lab.run(optimizer, model, base, track_coefficient=True, track_points=3)
 
 
+def no_decay(lab: Lab) -> None:
+    """A decaying rate holds the parameters near their snapshot late in training. This has none."""
+    start = replace(mlp(lab, "mlp4", "SGD"), rate_schedule="constant", learning_rate=0.01)
+    base = replace(lab.tuned("mlp4", start), track_variance=True)
+    lab.run("mlp4", "baseline", base, track_coefficient=True)
+    lab.run("mlp4", "svrg", using("svrg", base))
+
+
 def methods(lab: Lab) -> None:
     for optimizer in OPTIMIZERS:
         base = lab.tuned(optimizer, mlp(lab, "mlp4", optimizer))

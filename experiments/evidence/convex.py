@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from evidence.claims import mlp, using
 from evidence.lab import Lab
-from svrg_experiments import data
+from svrg_experiments import console, data
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies.runner import Outcome
 from svrg_experiments.training.evaluation import evaluate
@@ -65,6 +65,7 @@ def solve(settings: Settings) -> Outcome:
         val = evaluate(trainer.programs.network, state, trainer.dataset, "val", 1000)
         row = {"epoch": number, "train_loss": gap, "val_top1": val.top1, "seconds": seconds}
         rows.append(row | {"gradient_evaluations": trainer.plan.gradient_evaluations(number)})
+    console.note(f"{settings.method}, rate {settings.learning_rate:g}: {gap:.2g} from the minimum")
     return Outcome(rows, diverged=False)
 
 

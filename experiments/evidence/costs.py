@@ -20,7 +20,7 @@ _WRONG_SHARE = 0.4
 
 
 def _base(lab: Lab) -> Settings:
-    return mlp(lab, "mlp2", "AdamW", _EXAMPLES)
+    return replace(mlp(lab, "mlp2", "AdamW", _EXAMPLES), learning_rate=4e-3)
 
 
 def _contest(lab: Lab, panel: str, base: Settings, contenders: dict[str, Settings]) -> None:

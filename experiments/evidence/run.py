@@ -1,7 +1,4 @@
-"""Trains experiments and writes their records. The same command resumes.
-
-python -m evidence.run CIFAR [--only NAME ...]
-"""
+"""`python -m evidence.run CIFAR`."""
 
 from pathlib import Path
 
@@ -13,12 +10,19 @@ from svrg_experiments.commands import runtime
 from svrg_experiments.errors import UsageError
 
 EXPERIMENTS = {
-    experiment.__name__.replace("_", "-"): experiment
-    for experiment in (
-        *(claims.variance, claims.all_images, claims.depth, claims.methods, claims.optimal),
-        *(claims.convnext, claims.ablations, convex.convex, costs.cheaper, costs.constant_rate),
-        *(costs.noisy_labels, costs.pipeline),
-    )
+    "variance": claims.variance,
+    "all-images": claims.all_images,
+    "no-decay": claims.no_decay,
+    "depth": claims.depth,
+    "methods": claims.methods,
+    "optimal": claims.optimal,
+    "convnext": claims.convnext,
+    "ablations": claims.ablations,
+    "convex": convex.convex,
+    "cheaper": costs.cheaper,
+    "constant-rate": costs.constant_rate,
+    "noisy-labels": costs.noisy_labels,
+    "pipeline": costs.pipeline,
 }
 
 

@@ -17,6 +17,8 @@ class Curve(NamedTuple):
     x: Sequence[float]
     mean: Sequence[float]
     deviation: Sequence[float] | None = None
+    color: str | None = None  # None is the panel's next.
+    dashed: bool = False
 
 
 class Panel(NamedTuple):
@@ -25,6 +27,7 @@ class Panel(NamedTuple):
     y_label: str
     curves: dict[str, Curve]
     log_x: bool = False
+    log_y: bool | None = None  # None is for values that span more than a factor of 20.
 
 
 def draw(path: Path, title: str, panels: Sequence[Panel], columns: int) -> None:
@@ -37,16 +40,15 @@ def draw(path: Path, title: str, panels: Sequence[Panel], columns: int) -> None:
         for index, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, index + 1)
             _draw_panel(axes, panel)
-            if index == 0:
+            if index == 0 or not panel.curves.keys() <= panels[index - 1].curves.keys():
                 axes.legend(frameon=False, fontsize="small")
         figure.savefig(path, dpi=110)
 
 
 def _draw_panel(axes: "matplotlib.axes.Axes", panel: Panel) -> None:
-    for label, (x, mean, deviation) in panel.curves.items():
-        (line,) = axes.plot(
-            x, mean, label=label, marker="o" if len(x) <= 12 else None, markersize=3
-        )
+    for label, (x, mean, deviation, color, dashed) in panel.curves.items():
+        style = ("o" if len(x) <= 12 else "") + ("--" if dashed else "-")
+        (line,) = axes.plot(x, mean, style, label=label, color=color, markersize=3)
         if deviation is not None:
             low, high = np.subtract(mean, deviation), np.add(mean, deviation)
             axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -55,7 +57,8 @@ def _draw_panel(axes: "matplotlib.axes.Axes", panel: Panel) -> None:
     values = np.concatenate([np.asarray(curve.mean, float) for curve in panel.curves.values()])
     values = values[np.isfinite(values)]
     plain = ticker.StrMethodFormatter("{x:g}")
-    if values.size and 0 < 20 * values.min() < values.max():
+    wide = values.size and 0 < 20 * values.min() < values.max()
+    if wide if panel.log_y is None else panel.log_y:
         axes.set_yscale("log")
         axes.set_ylim(values.min() / 1.5, values.max() * 1.5)
         axes.yaxis.set_major_formatter(plain)
