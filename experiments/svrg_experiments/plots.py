@@ -35,30 +35,36 @@ def draw(path: Path, title: str, panels: Sequence[Panel], columns: int) -> None:
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         rows = math.ceil(len(panels) / columns)
-        figure = Figure((max(6, 4.4 * columns), 3.3 * rows + 0.5), layout="constrained")
+        figure = Figure((max(6, 4.4 * columns), 3.3 * rows + 0.8), layout="constrained")
         figure.suptitle(textwrap.fill(title, max(55, 45 * columns)))
+        shared = all(panel.curves.keys() <= panels[0].curves.keys() for panel in panels)
         for index, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, index + 1)
             _draw_panel(axes, panel)
-            if index == 0 or not panel.curves.keys() <= panels[index - 1].curves.keys():
+            if not shared:
                 axes.legend(frameon=False, fontsize="small")
+            elif index == 0:
+                figure.legend(loc="outside lower center", ncols=2 * columns, frameon=False)
         figure.savefig(path, dpi=110)
 
 
 def _draw_panel(axes: "matplotlib.axes.Axes", panel: Panel) -> None:
+    values = np.concatenate([np.asarray(curve.mean, float) for curve in panel.curves.values()])
+    values = values[np.isfinite(values)]
+    wide = values.size and 0 < 20 * values.min() < values.max()
+    log_y = wide if panel.log_y is None else panel.log_y
     for label, (x, mean, deviation, color, dashed) in panel.curves.items():
         style = ("o" if len(x) <= 12 else "") + ("--" if dashed else "-")
         (line,) = axes.plot(x, mean, style, label=label, color=color, markersize=3)
         if deviation is not None:
             low, high = np.subtract(mean, deviation), np.add(mean, deviation)
+            if log_y:  # The upper edge mirrored, since the lower one may be negative.
+                low = np.square(mean) / high
             axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
     axes.grid(alpha=0.3)
-    values = np.concatenate([np.asarray(curve.mean, float) for curve in panel.curves.values()])
-    values = values[np.isfinite(values)]
     plain = ticker.StrMethodFormatter("{x:g}")
-    wide = values.size and 0 < 20 * values.min() < values.max()
-    if wide if panel.log_y is None else panel.log_y:
+    if log_y:
         axes.set_yscale("log")
         axes.set_ylim(values.min() / 1.5, values.max() * 1.5)
         axes.yaxis.set_major_formatter(plain)
