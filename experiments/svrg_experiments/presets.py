@@ -35,6 +35,8 @@ IMAGENET_ALPHA0 = {
 }
 
 _RECIPE = Settings(augment=True, label_smoothing=0.1, image_size=224, train_loss="batches")
+_MLPS = ("logistic", "mlp2", "mlp4")
+_MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}  # The best for mlp4's baseline on 10,000 images.
 _RESNET = {"optimizer": "sgd", "learning_rate": 0.1, "rate_schedule": "plateau", "alpha0": 0.5}
 
 
@@ -54,7 +56,7 @@ def _rows() -> list[Settings]:
     cifar: dict[str, Any] = {"batch_size": 128, "epochs": 30, "alpha0": 0.5}
     rows.append(recipe("convnext_femto", "cifar10", warmup_epochs=5, image_size=32, **cifar))
     mlp = dataclasses.replace(Settings(data="cifar10", optimizer="sgd"), **cifar)
-    return rows + [dataclasses.replace(mlp, model=name) for name in ("logistic", "mlp2", "mlp4")]
+    return rows + [dataclasses.replace(mlp, model=name) for name in _MLPS]
 
 
 PRESETS = {f"{row.model}-{row.data}": row for row in _rows()}
@@ -70,6 +72,8 @@ def configure(preset: str | None, overrides: dict[str, Any]) -> Settings:
     method = overrides.get("method", row.method)
     share = overrides.get("epochs", row.epochs) / row.epochs
     implied: dict[str, Any] = {"warmup_epochs": row.warmup_epochs * share}
+    if row.model in _MLPS:
+        implied["learning_rate"] = _MLP_RATES[overrides.get("optimizer", row.optimizer)]
     if preset == "convnext_femto-imagenet" and method == "alpha":
         implied["learning_rate"] = 8e-3
     if row.model == "convnext_femto" and method == "early":
