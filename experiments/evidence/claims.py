@@ -48,18 +48,24 @@ def all_images(lab: Lab) -> None:
 
 
 def depth(lab: Lab) -> None:
+    """The coefficient depends on the rate, so the models also run at one rate, which is mlp4's."""
     for optimizer in OPTIMIZERS:
-        for model in ("logistic", "mlp2", "mlp4"):
-            base = lab.tuned(f"{optimizer}, {model}", mlp(lab, model, optimizer))
-            lab.run(optimizer, model, base, track_coefficient=True, track_points=3)
+        models = ("logistic", "mlp2", "mlp4")
+        own = {m: lab.tuned(f"{optimizer}, {m}", mlp(lab, m, optimizer)) for m in models}
+        shared = {m: replace(own["mlp4"], model=m) for m in models}
+        for rates, bases in (("own rates", own), ("one rate", shared)):
+            for model, base in bases.items():
+                lab.run(
+                    f"{optimizer}, {rates}", model, base, track_coefficient=True, track_points=3
+                )
 
 
 def no_decay(lab: Lab) -> None:
     """A decaying rate holds the parameters near their snapshot late in training. This has none."""
     start = replace(mlp(lab, "mlp4", "SGD"), rate_schedule="constant", learning_rate=0.01)
     base = replace(lab.tuned("mlp4", start), track_variance=True)
-    lab.run("mlp4", "baseline", base, track_coefficient=True)
-    lab.run("mlp4", "svrg", using("svrg", base))
+    lab.run("mlp4", "baseline", base, seeds=[0, 1], track_coefficient=True)
+    lab.run("mlp4", "svrg", using("svrg", base), seeds=[0, 1])
 
 
 def methods(lab: Lab) -> None:

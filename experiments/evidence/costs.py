@@ -53,12 +53,13 @@ def cheaper(lab: Lab) -> None:
 
 
 def constant_rate(lab: Lab) -> None:
-    base = replace(_base(lab), rate_schedule="constant")
+    base = replace(_base(lab), rate_schedule="constant", learning_rate=2e-3)
     _contest(lab, "constant rate", base, _corrected(base))
 
 
 def noisy_labels(lab: Lab) -> None:
-    dataset, arrays = load_data(_base(lab)), {}
+    dataset = load_data(_base(lab))
+    arrays: dict[str, np.ndarray] = {}
     for name, split in (("train", dataset.train), ("val", dataset.val)):
         rows = np.arange(len(split))
         arrays |= {f"x_{name}": split.pixels(rows), f"y_{name}": split.labels(rows)}
@@ -78,10 +79,11 @@ def corrupted(labels: np.ndarray, classes: int, share: float) -> np.ndarray:
 
 def pipeline(lab: Lab) -> None:
     """The budget here is seconds, so run nothing beside it."""
-    panel, base = "costly pipeline", replace(_base(lab), augment=True)
+    panel, base = "costly pipeline", replace(_base(lab), augment=True, learning_rate=1e-3)
     seconds = {}
     for method in ("baseline", "alpha"):
         runs = lab.run_tuned(panel, method, using(method, base))
+        base = replace(base, learning_rate=runs[0].settings.learning_rate)  # Shortens the search.
         seconds[method] = statistics.median(
             np.concatenate([np.diff(run.curves["seconds"]) for run in runs])
         )

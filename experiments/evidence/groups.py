@@ -13,8 +13,8 @@ PRECISION = 1e-12  # The convex problems' minima are known no better than this.
 
 _LABELS = {name: method.label for name, method in METHODS.items()} | {
     "constant": "baseline, constant rate",
-    "rare": "α-SVRG, snapshot every 4 epochs",
-    "sampled": "α-SVRG, snapshot from a quarter",
+    "rare": "rarer snapshots",
+    "sampled": "sampled snapshots",
 }
 
 
@@ -55,3 +55,13 @@ def load(folder: Path, name: str) -> dict[str, list[Group]]:
     for key, runs in groups.items():
         panels.setdefault(key[0], []).append(Group(*key, runs))
     return panels
+
+
+def variance_runs(folder: Path) -> dict[str, list[Group]]:
+    """The three experiments on variance, by model and number of images."""
+    sources = {"variance": "10,000", "no-decay": "10,000, constant rate", "all-images": "50,000"}
+    return {
+        f"{model}, {images}": groups
+        for name, images in sources.items()
+        for model, groups in load(folder, name).items()
+    }

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evidence.groups import PRECISION, Group, load
+from evidence.groups import PRECISION, Group, load, variance_runs
 
 _EDGE = 5  # Epochs that count as the start, and as the end.
 
@@ -71,14 +71,7 @@ def _variance(panels: dict[str, list[Group]]) -> str:
 
 
 def variance(folder: Path) -> str:
-    sources = {"variance": "10,000", "no-decay": "10,000, constant rate", "all-images": "50,000"}
-    return _variance(
-        {
-            f"`{model}`, {images}": groups
-            for name, images in sources.items()
-            for model, groups in load(folder, name).items()
-        }
-    )
+    return _variance(variance_runs(folder))
 
 
 def optimal_variance(folder: Path) -> str:
@@ -96,29 +89,12 @@ def depth(folder: Path) -> str:
         middle = [
             ", ".join(_phases(x[:, points // 2], np.mean)) for x in (coefficient, correlation)
         ]
-        end = f"{coefficient[:, -1].min():.2f}" if points > 1 else ""
-        return [title, f"`{model}`", start, *middle, end]
+        return [title, f"`{model}`", f"{group.settings.learning_rate:g}", start, *middle]
 
     rows = [row(k, g.line, g) for k, groups in load(folder, "depth").items() for g in groups]
     rows.append(row("SGD, constant rate", "mlp4", load(folder, "no-decay")["mlp4"][0]))
-    header = ["at a snapshot", "mid-epoch", "correlation, mid-epoch", "lowest at an epoch's end"]
+    header = ["rate", "at a snapshot", "mid-epoch", "correlation, mid-epoch"]
     return _markdown(["", "model", *header], rows)
-
-
-def comparison(*names: str) -> Callable[[Path], str]:
-    """The methods at equal epochs, with a column for each panel of each experiment."""
-
-    def table(folder: Path) -> str:
-        rows = (
-            [title, group.label, loss(group), _accuracy(group)]
-            for name in names
-            for title, groups in load(folder, name).items()
-            for group in groups
-            if group.settings.epochs == groups[0].settings.epochs
-        )
-        return _markdown(["", "method", "training loss", "accuracy, %"], rows)
-
-    return table
 
 
 def ablations(folder: Path) -> str:
@@ -135,7 +111,7 @@ def ablations(folder: Path) -> str:
     return _markdown(["setting", "value", "baseline", "α-SVRG", "ratio"], rows)
 
 
-def cost(*names: str, measure: str = "training loss") -> Callable[[Path], str]:
+def cost(name: str, measure: str = "training loss") -> Callable[[Path], str]:
     """Every contender with its rate and its cost."""
 
     def row(title: str, group: Group) -> list[str]:
@@ -147,7 +123,7 @@ def cost(*names: str, measure: str = "training loss") -> Callable[[Path], str]:
         return [title, group.label, *plan, *spent, loss(group), _accuracy(group)]
 
     def table(folder: Path) -> str:
-        panels = (item for name in names for item in load(folder, name).items())
+        panels = load(folder, name).items()
         header = ["", "method", "epochs", "rate", "gradients, thousands", "seconds", measure]
         rows = (row(title, group) for title, groups in panels for group in groups)
         return _markdown([*header, "accuracy, %"], rows)
@@ -159,7 +135,7 @@ TABLES = {
     "variance": variance,
     "depth": depth,
     "methods": cost("methods"),
-    "optimal": comparison("optimal"),
+    "optimal": cost("optimal"),
     "optimal-variance": optimal_variance,
     "convnext": cost("convnext"),
     "ablations": ablations,

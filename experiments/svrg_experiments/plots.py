@@ -42,7 +42,7 @@ def draw(path: Path, title: str, panels: Sequence[Panel], columns: int) -> None:
             axes = figure.add_subplot(rows, columns, index + 1)
             _draw_panel(axes, panel)
             if not shared:
-                axes.legend(frameon=False, fontsize="small")
+                axes.legend(frameon=False, fontsize="x-small")
             elif index == 0:
                 figure.legend(loc="outside lower center", ncols=2 * columns, frameon=False)
         figure.savefig(path, dpi=110)
