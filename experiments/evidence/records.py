@@ -49,8 +49,8 @@ class Record:
     def of(
         cls, panel: str, line: str, settings: Settings, outcome: Outcome, tuning: bool
     ) -> "Record":
-        default = dataclasses.asdict(dataclasses.replace(Settings(), data=settings.data))
-        changes = {k: v for k, v in dataclasses.asdict(settings).items() if v != default[k]}
+        changes = settings.changes()
+        changes.pop("data", None)
         rows = outcome.rows[-1:] if tuning else outcome.rows
         points = [point for row in rows for point in row.get("tracked", [])]
         curves = _columns(rows, _TUNING_CURVES if tuning else _CURVES)

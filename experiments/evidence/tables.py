@@ -10,9 +10,9 @@ from evidence.groups import PRECISION, Group, load, variance_runs
 _EDGE = 5  # Epochs that count as the start, and as the end.
 
 
-def _markdown(header: list[str], rows: Iterable[list[str]], labels: int = 2) -> str:
+def _markdown(header: list[str], rows: Iterable[list[str]]) -> str:
     """A first cell that repeats the one above it is left blank."""
-    lines = [header, ["---"] * labels + ["---:"] * (len(header) - labels)]
+    lines = [header, ["---", "---"] + ["---:"] * (len(header) - 2)]
     above = None
     for first, *rest in rows:
         lines.append(["" if first == above else first, *rest])

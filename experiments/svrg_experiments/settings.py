@@ -122,6 +122,11 @@ class Settings:
         _check(settings)
         return settings
 
+    def changes(self) -> dict[str, Any]:
+        """The settings that differ from the defaults."""
+        default = dataclasses.asdict(Settings())
+        return {k: v for k, v in dataclasses.asdict(self).items() if v != default[k]}
+
     def data_options(self) -> dict[str, Any]:
         """The arguments of `data.load` and `data.describe`."""
         names = ("data", "image_size", "train_examples", "val_examples", "classes", "data_dir")

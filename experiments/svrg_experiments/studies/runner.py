@@ -22,9 +22,7 @@ class Outcome(NamedTuple):
 
 def digest(settings: Settings) -> str:
     """Covers only what differs from the defaults, so that a new setting renames no folder."""
-    default = dataclasses.asdict(Settings())
-    changed = {k: v for k, v in dataclasses.asdict(settings).items() if v != default[k]}
-    return hashlib.sha256(json.dumps(changed, sort_keys=True).encode()).hexdigest()[:8]
+    return hashlib.sha256(json.dumps(settings.changes(), sort_keys=True).encode()).hexdigest()[:8]
 
 
 def attempt(settings: Settings, out: Path, label: str, lines: int) -> Outcome:
