@@ -1,5 +1,6 @@
 """Checkpoints, including the ones that earlier releases wrote."""
 
+import pickle
 from pathlib import Path
 
 import flax.serialization
@@ -67,3 +68,22 @@ def test_released_state_opens_whole_and_continues(method):
     )
     _, finish = interrupted(method)
     assert_close(finish(restored)[0], oracles.expected_run(method.oracle(), BASE, PARAMS, BATCHES))
+
+
+def test_released_pickle_opens_whole(method):
+    """A pickle names the module of each class, so those names are part of the format."""
+    name = method.factory.__name__
+    params, state = pickle.loads((STORED / f"{name}-v1.pickle").read_bytes())
+    same = flax.serialization.from_bytes(
+        blank(method), (STORED / f"{name}-v1.msgpack").read_bytes()
+    )
+    assert type(state) is type(same[1][0])
+    assert_close((params, state), (same[0], same[1][0]))
+
+
+def test_released_pickle_of_diagnostics_opens_whole():
+    status, report, statistics = pickle.loads((STORED / "results-v1.pickle").read_bytes())
+    params, _ = pickle.loads((STORED / "adaptive_svrg-v1.pickle").read_bytes())
+    assert status._asdict() == {"active": True, "rejected": 0}
+    assert_close(report, svrg.variance_report(oracles.loss)(params, PARAMS, BATCHES))
+    assert_close(statistics, svrg.coefficient_statistics(oracles.loss)(params, PARAMS, BATCHES))
