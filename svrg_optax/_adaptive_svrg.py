@@ -19,19 +19,20 @@ class AdaptiveSVRGState(NamedTuple):
     age: jax.Array
     active: jax.Array
     rejected: jax.Array
-    covariance: jax.Array  # Running average of <g, v>.
+    covariance: jax.Array  # Running average of <g - full_grad, v>.
     variance: jax.Array  # Running average of <v, v>.
 
 
 def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArgs:
     r"""Like :func:`alpha_svrg`, but estimates the coefficient for each leaf as it goes.
 
-    With :math:`g` the batch's gradient and :math:`v` its gradient at the snapshot less the full
-    gradient, the variance of :math:`g - \alpha v` is least at
+    With :math:`g` the batch's gradient, :math:`m` the snapshot's full gradient and :math:`v` the
+    batch's gradient at the snapshot less :math:`m`, the variance of :math:`g - \alpha v` is least
+    at
 
     .. math::
 
-        \alpha = E \langle g, v \rangle / E \langle v, v \rangle
+        \alpha = E \langle g - m, v \rangle / E \langle v, v \rangle
 
     Both expectations are running averages over earlier steps, so the coefficient is not fitted to
     the batch that it corrects. It is clipped to [0, 1]. The first step after a snapshot applies 1,
@@ -87,7 +88,9 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         )
 
         dtype = state.variance.dtype
-        covariance = _inner_products(updates, result.control, dtype)
+        # v has mean 0, so centring g changes no expectation. It removes the noise <mean(g), v>,
+        # which outlasts convergence where weight decay keeps the mean gradient away from 0.
+        covariance = _inner_products(result.centred, result.control, dtype)
         variance = _inner_products(result.control, result.control, dtype)
         # One overflowing batch, which `apply_if_finite` may skip, must not spoil the averages.
         usable = result.applied & jnp.isfinite(covariance) & jnp.isfinite(variance)
@@ -102,5 +105,5 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
 
 
 def _inner_products(xs: optax.Updates, ys: optax.Updates, dtype: jnp.dtype) -> jax.Array:
-    inner = lambda x, y: _precision.real_product(jnp.asarray(x, y.dtype), y).sum().astype(dtype)
+    inner = lambda x, y: _precision.real_product(x, y).sum().astype(dtype)
     return jnp.array(jax.tree.leaves(jax.tree.map(inner, xs, ys)), dtype)

@@ -21,6 +21,7 @@ _LIKE_GRADS = (
 class Corrected(NamedTuple):
     updates: optax.Updates
     state: Any
+    centred: optax.Updates  # grad - full_grad.
     control: optax.Updates  # snapshot_grad - full_grad. Meaningless unless `applied`.
     applied: jax.Array
 
@@ -50,9 +51,9 @@ def correct(
             wanted is not False and applied, snapshot_grad_fn, state, grads
         )
 
-    def control_leaf(grad: Any, snapshot_grad: Any, full: Any) -> jax.Array:
+    def less_full(grad: Any, value: Any, full: Any) -> jax.Array:
         dtype = _precision.wide_dtype(grad, full)
-        return jnp.asarray(snapshot_grad, dtype) - jnp.asarray(full, dtype)
+        return jnp.asarray(value, dtype) - jnp.asarray(full, dtype)
 
     def correct_leaf(grad: Any, alpha: Any, control: jax.Array) -> jax.Array:
         grad, alpha = jnp.asarray(grad), jnp.asarray(alpha, control.dtype)
@@ -60,13 +61,16 @@ def correct(
         # Selecting, where multiplying by 0 would do, keeps `grad` bit for bit beside a NaN.
         return jnp.where(applied & (alpha != 0), corrected.astype(grad.dtype), grad)
 
-    control = jax.tree.map(control_leaf, grads, snapshot_grads, full_grad)
+    centred, control = (
+        jax.tree.map(less_full, grads, x, full_grad) for x in (grads, snapshot_grads)
+    )
     state = state._replace(
         count=optax.safe_increment(state.count),
         age=optax.safe_increment(state.age),
         coefficients=jnp.where(applied, _leaf_means(alphas, state.coefficients.dtype), 0),
     )
-    return Corrected(jax.tree.map(correct_leaf, grads, alphas, control), state, control, applied)
+    updates = jax.tree.map(correct_leaf, grads, alphas, control)
+    return Corrected(updates, state, centred, control, applied)
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def test_the_chosen_rule_is_the_library_s_default():
                 current = optax.apply_updates(current, updates)
         return current
 
-    rule = adaptive_rules.candidate(adaptive_rules.RULES["one 0.9"], len(batches))
+    rule = adaptive_rules.candidate(adaptive_rules.RULES["centred 0.9"], len(batches))
     oracles.assert_close(train(rule), train(svrg.adaptive_svrg()))
 
 

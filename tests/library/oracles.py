@@ -45,6 +45,8 @@ class Fixed:
 
 
 class Adaptive:
+    uncentred_steps = 0
+
     def __init__(self, decay):
         self.decay, self.averages, self.fresh = decay, {}, True
 
@@ -57,9 +59,10 @@ class Adaptive:
             v, old = h[k] - full[k], self.averages.get(k, np.zeros(2))
             alpha = 1 if self.fresh else np.clip(old[0] / old[1], 0, 1)
             result[k] = g[k] - alpha * v
-            new = np.real([np.vdot(v, g[k]), np.vdot(v, v)])
+            centre = 0 if self.uncentred_steps > 0 else full[k]
+            new = np.real([np.vdot(v, g[k] - centre), np.vdot(v, v)])
             self.averages[k] = self.decay * old + (1 - self.decay) * new
-        self.fresh = False
+        self.fresh, self.uncentred_steps = False, self.uncentred_steps - 1
         return result
 
 

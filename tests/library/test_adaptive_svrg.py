@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import svrg_optax as svrg
@@ -43,6 +44,36 @@ def test_recovers_from_zero_and_applies_one_after_a_snapshot():
 def test_the_coefficient_does_not_depend_on_the_batch_that_it_corrects():
     state = feed(svrg.take_snapshot(TX.init(ZEROS), ZEROS, ZEROS), SLOPES, 3)
     assert coefficients(feed(state, SLOPES, 1)) == coefficients(update(ZEROS, state, ZEROS)[1])
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("penalty", [0.0, 0.3, 3.0])
+def test_reaches_the_ridge_solution_with_weight_decay_after_it(penalty):
+    """The mean gradient of the loss is not 0 there, which an uncentred covariance takes for noise."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(512, 8))
+    y = x @ rng.normal(size=8) + rng.normal(size=512)
+    grad = jax.grad(
+        lambda w, rows: jnp.mean((jnp.array(x)[rows] @ w - jnp.array(y)[rows]) ** 2) / 2
+    )
+    tx = optax.chain(TX, optax.add_decayed_weights(penalty), optax.sgd(0.05))
+
+    def step(carry, rows):
+        w, state = carry
+        updates, state = tx.update(
+            grad(w, rows), state, w, snapshot_grad_fn=lambda p: grad(p, rows)
+        )
+        return (w + updates, state), None
+
+    def epoch(carry, order):
+        w, state = carry
+        state = svrg.take_snapshot(state, w, grad(w, order.ravel()))
+        return jax.lax.scan(step, (w, state), order)
+
+    orders = np.array([rng.permutation(512).reshape(32, 16) for _ in range(40)])
+    (w, _), _ = jax.lax.scan(epoch, (jnp.zeros(8), tx.init(jnp.zeros(8))), orders)
+    solution = np.linalg.solve(x.T @ x / 512 + penalty * np.eye(8), x.T @ y / 512)
+    np.testing.assert_allclose(w, solution, atol=1e-13, rtol=0)
 
 
 def test_dead_leaves_stay_finite():

@@ -67,7 +67,9 @@ def test_released_state_opens_whole_and_continues(method):
         flax.serialization.to_state_dict(restored), flax.serialization.msgpack_restore(data)
     )
     _, finish = interrupted(method)
-    assert_close(finish(restored)[0], oracles.expected_run(method.oracle(), BASE, PARAMS, BATCHES))
+    oracle = method.oracle()
+    oracle.uncentred_steps = 4  # The stored adaptive averages are of <g, v>.
+    assert_close(finish(restored)[0], oracles.expected_run(oracle, BASE, PARAMS, BATCHES))
 
 
 def test_released_pickle_opens_whole(method):
