@@ -78,6 +78,7 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         **extra_args: Any,
     ) -> tuple[optax.Updates, AdaptiveSVRGState]:
         del params, extra_args
+        _correction.check_state(state)
         estimated = coefficient is None
         if estimated:
             ratios = jnp.clip(_precision.safe_ratio(state.covariance, state.variance), 0, 1)

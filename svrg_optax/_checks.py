@@ -31,11 +31,11 @@ def positive_integer(name: str, value: Any) -> None:
         raise ValueError(f"`{name}` must be a positive whole number, got {value}. Pass 1 or more.")
 
 
-def leading_length(what: str, tree: Any, remedy: str) -> int:
+def leading_length(what: str, tree: Any, remedy: str, is_leaf: Any = None) -> int:
     """Returns the length of axis 0, which all leaves must share."""
-    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree, is_leaf)}
     if len(lengths) != 1 or () in lengths:
-        leaves = _leaves_by_path(tree).items()
+        leaves = _leaves_by_path(tree, is_leaf).items()
         found = ", ".join(f"{np.shape(leaf)} at {path or 'the root'}" for path, leaf in leaves)
         raise ValueError(
             f"The leaves of {what} must share one leading length, but it has "
@@ -55,11 +55,11 @@ def batch_count(name: str, grads: Any) -> int:
     return count
 
 
-def _leaves_by_path(tree: Any) -> dict[str, Any]:
+def _leaves_by_path(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
     # Flax boxes an array as `.value` in some places and hands it over bare in others.
     return {
         jax.tree_util.keystr(path).removesuffix(".value"): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)
     }
 
 

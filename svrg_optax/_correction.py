@@ -18,6 +18,12 @@ _LIKE_GRADS = (
 )
 
 
+RESTORE = (
+    "A checkpoint that is restored without a target loses its classes. Pass `tx.init(params)` as "
+    "the target: `checkpointer.restore(path, target)` in Orbax, `from_bytes(target, data)` in Flax."
+)
+
+
 class Corrected(NamedTuple):
     updates: optax.Updates
     state: Any
@@ -37,6 +43,7 @@ def correct(
 ) -> Corrected:
     """Computes `grads - coefficient * (snapshot_grads - full_grad)`, and counts the step."""
     _check_keywords(snapshot_grad_fn, snapshot_grads)
+    given, grads = grads, _precision.without_float0(grads)
     full_grad = _checks.aligned(
         "opt_state", state.full_grad, grads, "Call `init` on the parameters being trained."
     )
@@ -46,6 +53,7 @@ def correct(
 
     if snapshot_grad_fn is None:
         snapshot_grads = _checks.aligned("snapshot_grads", snapshot_grads, grads, _LIKE_GRADS)
+        snapshot_grads = _precision.without_float0(snapshot_grads)
     else:
         snapshot_grads = _evaluate_if(
             wanted is not False and applied, snapshot_grad_fn, state, grads
@@ -56,6 +64,8 @@ def correct(
         return jnp.asarray(value, dtype) - jnp.asarray(full, dtype)
 
     def correct_leaf(grad: Any, alpha: Any, control: jax.Array) -> jax.Array:
+        if _precision.is_float0(grad):
+            return grad
         grad, alpha = jnp.asarray(grad), jnp.asarray(alpha, control.dtype)
         corrected = grad.astype(control.dtype) - alpha * control
         # Selecting, where multiplying by 0 would do, keeps `grad` bit for bit beside a NaN.
@@ -69,8 +79,13 @@ def correct(
         age=optax.safe_increment(state.age),
         coefficients=jnp.where(applied, _leaf_means(alphas, state.coefficients.dtype), 0),
     )
-    updates = jax.tree.map(correct_leaf, grads, alphas, control)
+    updates = jax.tree.map(correct_leaf, given, alphas, control)
     return Corrected(updates, state, centred, control, applied)
+
+
+def check_state(state: Any) -> None:
+    if not hasattr(state, "full_grad"):
+        raise TypeError(f"SVRG's `update` got a {type(state).__name__} as its state. {RESTORE}")
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:
@@ -118,7 +133,7 @@ def _leaf_means(alphas: Any, dtype: jnp.dtype) -> jax.Array:
 
 def _evaluate_if(needed: Any, grad_fn: GradFn, state: Any, grads: optax.Updates) -> optax.Updates:
     def evaluate() -> optax.Updates:
-        result = grad_fn(state.snapshot)
+        result = _precision.without_float0(grad_fn(state.snapshot))
         result = _checks.aligned("snapshot_grad_fn(snapshot)", result, grads, _LIKE_GRADS)
         return jax.tree.map(lambda h, g: jnp.asarray(h, jnp.result_type(g)), result, grads)
 

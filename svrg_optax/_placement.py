@@ -1,12 +1,13 @@
 """Finds the SVRG state in an optimizer state, and refuses placements that would be wrong."""
 
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import optax
 
+from svrg_optax import _correction
 from svrg_optax._adaptive_svrg import AdaptiveSVRGState
 from svrg_optax._alpha_svrg import AlphaSVRGState
 
@@ -28,6 +29,12 @@ def find(opt_state: optax.OptState) -> State:
     """Returns the one SVRG state in `opt_state`."""
     states = list(_search(opt_state))
     if not states:
+        for path, node in jax.tree.leaves_with_path(opt_state, _is_bare_state):
+            if _is_bare_state(node):
+                raise ValueError(
+                    f"`opt_state` holds SVRG's fields as a {type(node).__name__}, at "
+                    f"{jax.tree_util.keystr(path) or 'the root'}. {_correction.RESTORE}"
+                )
         raise ValueError(
             "`opt_state` holds no SVRG state. Put `alpha_svrg` or `adaptive_svrg` first in the "
             "optimizer's chain and pass the state from its `init`. For an `nnx.Optimizer`, use "
@@ -41,11 +48,32 @@ def find(opt_state: optax.OptState) -> State:
     return states[0]
 
 
+def refuse_mechanize(opt_state: optax.OptState) -> None:
+    """Apart from :func:`find`, so that such a state can still be read."""
+    is_mechanic = lambda node: isinstance(node, optax.contrib.MechanicState)
+    for path, node in jax.tree.leaves_with_path(opt_state, is_mechanic):
+        if is_mechanic(node) and _holds_state(node):
+            raise ValueError(
+                f"`opt_state` has SVRG inside `optax.contrib.mechanize`, at "
+                f"{jax.tree_util.keystr(path) or 'the root'}, which would tune its rate on the "
+                "uncorrected gradient. Chain SVRG before it: "
+                "`optax.chain(svrg, optax.contrib.mechanize(...))`."
+            )
+
+
+def _is_bare_state(node: Any) -> bool:
+    return isinstance(node, Mapping) and set(AlphaSVRGState._fields) <= set(node)
+
+
+def _holds_state(node: Any) -> bool:
+    return any(map(is_state, jax.tree.leaves(node, is_leaf=is_state)))
+
+
 def _search(node: Any) -> Iterator[State]:
     if is_state(node):
         yield node
         return
-    if not any(map(is_state, jax.tree.leaves(node, is_leaf=is_state))):
+    if not _holds_state(node):
         return
     for wrapper, (name, reason) in _WRAPPERS.items():
         if isinstance(node, wrapper):

@@ -6,10 +6,25 @@ import jax
 import jax.numpy as jnp
 
 
+def is_inexact(leaf: Any) -> bool:
+    """Whether a leaf can have a gradient. Integers, booleans and random keys cannot."""
+    return jnp.issubdtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf), jnp.inexact)
+
+
+def is_float0(leaf: Any) -> bool:
+    """Whether this is what `jax.grad(allow_int=True)` gives for a leaf with no gradient."""
+    return hasattr(leaf, "dtype") and leaf.dtype == jax.dtypes.float0
+
+
+def without_float0(tree: Any) -> Any:
+    """Puts zeros that allow arithmetic in the place of those that do not."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, jnp.float32) if is_float0(x) else x, tree)
+
+
 def wide_dtype(*leaves: Any) -> jnp.dtype:
-    """The narrowest dtype, float32 at least, that holds every leaf."""
+    """The narrowest dtype, float32 at least, that holds every floating-point leaf."""
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(jnp.float32, *leaves)
+        return jnp.result_type(jnp.float32, *filter(is_inexact, leaves))
 
 
 def real_dtype(tree: Any) -> jnp.dtype:
@@ -18,7 +33,7 @@ def real_dtype(tree: Any) -> jnp.dtype:
 
 
 def widen(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, wide_dtype(leaf)), tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, wide_dtype(leaf)), without_float0(tree))
 
 
 def wide_zeros(tree: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _checks, _placement
+from svrg_optax import _checks, _placement, _precision
 
 
 class SnapshotStatus(NamedTuple):
@@ -38,12 +38,15 @@ def take_snapshot(
 
     Raises:
         ValueError: If the trees do not match the state, or SVRG is placed where it would be
-            wrong: after another transformation, or inside `MultiSteps`, `masked` or `partition`.
+            wrong: after another transformation, or inside `MultiSteps`, `masked`, `partition` or
+            `mechanize`.
     """
     state = _placement.find(opt_state)
+    _placement.refuse_mechanize(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
     params = _checks.aligned("params", params, state.snapshot, remedy)
     full_grad = _checks.aligned("full_grad", full_grad, state.full_grad, remedy)
+    full_grad = _precision.without_float0(full_grad)
     jax.tree.map_with_path(_check_dtypes, state.snapshot, params, full_grad)
 
     store = _store
@@ -52,7 +55,7 @@ def take_snapshot(
     new = state._replace(**store(state, params, full_grad))
 
     active = _unbox(new.active)
-    if not _checks.is_traced(active) and not active.all():
+    if not _checks.is_traced(active) and not jax.device_get(active.all()):
         warnings.warn(
             "Snapshot rejected: `params` or `full_grad` is not finite. Gradients pass through "
             "uncorrected until the next finite snapshot.",
@@ -81,7 +84,7 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
     Args:
         opt_state: A state with one SVRG state in it.
         per_leaf: Returns a tree like the parameters, of each leaf's mean coefficient. By default
-            the result is one scalar, the mean over all elements.
+            the result is one scalar, the mean over all floating-point elements.
     """
     state = _placement.find(opt_state)
     values = _unbox(state.coefficients)
@@ -90,7 +93,7 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
         return jax.tree.unflatten(structure, list(jnp.unstack(values, axis=-1)))
     if not leaves:
         return values.sum(axis=-1)
-    sizes = np.array([leaf.size for leaf in leaves], float)
+    sizes = np.array([leaf.size * _precision.is_inexact(leaf) for leaf in leaves], float)
     shares = jnp.broadcast_to(jnp.asarray(sizes / max(sizes.sum(), 1), values.dtype), values.shape)
     # Averaging the offsets from one entry returns a uniform coefficient exactly.
     return values[..., 0] + jnp.sum(shares * (values - values[..., :1]), axis=-1)
@@ -118,7 +121,8 @@ def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:
 @jax.jit
 def _store(state: Any, params: optax.Params, full_grad: optax.Updates) -> dict[str, Any]:
     full_grad = jax.tree.map(lambda new, old: new.astype(old.dtype), full_grad, state.full_grad)
-    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((params, full_grad))]
+    leaves = filter(_precision.is_inexact, jax.tree.leaves((params, full_grad)))
+    finite = [jnp.isfinite(leaf).all() for leaf in leaves]
     ok = jnp.all(jnp.array(finite))
     return {
         "snapshot": optax.tree.where(ok, params, state.snapshot),

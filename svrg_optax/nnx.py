@@ -1,12 +1,15 @@
 """SVRG for Flax NNX models and `nnx.Optimizer`. Importing this module imports Flax."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 from flax import nnx
 
-from svrg_optax import _full_grad, _snapshot
+from svrg_optax import _snapshot
+from svrg_optax._passes import devices
+from svrg_optax._passes import full_grad as _full_grad
 
 __all__ = ["full_grad", "take_snapshot", "value_and_grad"]
 
@@ -16,8 +19,9 @@ def value_and_grad(
 ) -> Callable[..., tuple[Any, nnx.State, Callable[..., Any]]]:
     """Like `nnx.value_and_grad`, with a third result: the step's `snapshot_grad_fn`.
 
-    That function sees the model as it was before the call. It draws the same dropout masks, and
-    advances neither random streams nor BatchNorm statistics.
+    That function sees the model, and any modules and `nnx.Rngs` among the arguments, as they were
+    before the call. It draws the same dropout masks, and advances neither random streams nor
+    BatchNorm statistics.
 
     Args:
         loss_fn: `loss_fn(model, *args)` is a batch's mean loss.
@@ -26,11 +30,10 @@ def value_and_grad(
     """
 
     def differentiate(model: nnx.Module, *args: Any) -> Any:
-        graphdef, _, *rest = nnx.split(model, wrt, ...)
-        rest = _copy(rest)
+        _, context = _split(model, args, wrt)
 
         def snapshot_loss(params: Any) -> jax.Array:
-            result = loss_fn(nnx.merge(graphdef, *_copy((params, *rest))), *args)
+            result = loss_fn(*context.merge(params))
             return result[0] if has_aux else result
 
         argnums = nnx.DiffState(0, wrt)
@@ -45,31 +48,29 @@ def full_grad(
 ) -> Callable[..., nnx.State]:
     """:func:`svrg_optax.full_grad` for a model: returns `f(model, batches, *args, key=None)`.
 
-    The model is left untouched. Its random streams are reseeded for each batch, from `key` or by
-    default from their own current state.
+    The model, and any modules and `nnx.Rngs` among `args`, are left untouched. Their random streams
+    are reseeded for each batch, from `key` or by default from their own current state.
 
     Args:
         loss_fn: `loss_fn(model, batch, *args)` is a batch's mean loss.
         wrt: The variables being trained, as given to `nnx.Optimizer`.
-        **options: `has_aux`, `mesh` and `axis_name`.
+        **options: `has_aux`, `weight_fn`, `mesh`, `axis_name` and `separable`.
     """
 
-    def pure_loss(params: Any, batch: Any, frozen: Any, *args: Any, key: Any = None) -> Any:
-        graphdef, streams, rest = frozen
-        leaves, structure = jax.tree.flatten(streams)
+    def pure_loss(params: Any, batch: Any, context: _Context, key: Any = None) -> Any:
+        leaves, structure = jax.tree.flatten(context.streams)
         keys = [jax.random.split(jax.random.fold_in(key, i), k.shape) for i, k in enumerate(leaves)]
-        model = nnx.merge(graphdef, *_copy((params, jax.tree.unflatten(structure, keys), rest)))
+        context = dataclasses.replace(context, streams=jax.tree.unflatten(structure, keys))
+        model, *args = context.merge(params)
         return loss_fn(model, batch, *args)
 
     mean_grad = _full_grad.full_grad(pure_loss, **options)
 
     def over_batches(model: nnx.Module, batches: Iterable[Any], *args: Any, key: Any = None) -> Any:
-        graphdef, params, *others = nnx.split(model, wrt, nnx.RngKey, ...)
-        streams, rest = others
-        if key is None and jax.tree.leaves(streams):
-            draws = sum(count.sum() for count in jax.tree.leaves(nnx.state(model, nnx.RngCount)))
-            key = jax.random.fold_in(jax.tree.leaves(streams)[0].ravel()[0], draws)
-        return mean_grad(params, batches, (graphdef, streams, rest), *args, key=key)
+        params, context = _split(model, args, wrt)
+        if key is None and (streams := jax.tree.leaves(context.streams)):
+            key = _current_key(streams[0], jax.tree.leaves(context.counts))
+        return mean_grad(params, batches, context, key=key)
 
     return over_batches
 
@@ -77,10 +78,56 @@ def full_grad(
 def take_snapshot(optimizer: nnx.Optimizer, model: nnx.Module, full_grad: nnx.State) -> None:
     """:func:`svrg_optax.take_snapshot` for an `nnx.Optimizer`, which it updates in place."""
     params = nnx.state(model, optimizer.wrt)
-    new = _snapshot.take_snapshot(nnx.as_pure(optimizer.opt_state), params, full_grad)
-    nnx.update(optimizer.opt_state, nnx.state(new))
+    bare = jax.tree.map(lambda x: jax.tree.leaves(x)[0], optimizer.opt_state, is_leaf=_is_variable)
+    nnx.update(optimizer.opt_state, nnx.state(_snapshot.take_snapshot(bare, params, full_grad)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Context:
+    """A model and its loss's arguments, less the trained variables, as a tree of arrays."""
+
+    graphdef: Any
+    streams: nnx.State
+    counts: nnx.State
+    rest: nnx.State
+    plain: list[Any]  # The arguments' leaves, with None for each one that is in the graph.
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    def merge(self, params: nnx.State) -> tuple[Any, ...]:
+        """Returns the model and the arguments in new variables, for a forward pass to change."""
+        states = _copy((nnx.State({0: params.raw_mapping}), self.streams, self.counts, self.rest))
+        model, *nodes = nnx.merge(self.graphdef, *states)
+        leaves = [nodes.pop(0) if leaf is None else leaf for leaf in self.plain]
+        return model, *jax.tree.unflatten(self.structure, leaves)
+
+
+def _split(model: nnx.Module, args: tuple[Any, ...], wrt: Any) -> tuple[nnx.State, _Context]:
+    """Splits all as one graph, so that a stream that the model and an argument share stays one."""
+    leaves, structure = jax.tree.flatten(args, is_leaf=_is_node)
+    is_trained = nnx.filterlib.to_predicate(wrt)
+    trained = lambda path, variable: path[0] == 0 and is_trained(path[1:], variable)
+    nodes = [model, *filter(_is_node, leaves)]
+    graphdef, params, *others = nnx.split(nodes, trained, nnx.RngKey, nnx.RngCount, ...)
+    streams, counts, rest = _copy(others)
+    plain = [None if _is_node(leaf) else leaf for leaf in leaves]
+    return params.get(0, params), _Context(graphdef, streams, counts, rest, plain, structure)
+
+
+@devices.where_inputs_are
+@jax.jit
+def _current_key(stream: jax.Array, counts: list[jax.Array]) -> jax.Array:
+    return jax.random.fold_in(stream.ravel()[0], sum(count.sum() for count in counts))
+
+
+def _is_variable(node: Any) -> bool:
+    return isinstance(node, nnx.Variable)
+
+
+def _is_node(node: Any) -> bool:
+    return isinstance(node, nnx.Pytree | nnx.Variable)
 
 
 def _copy(tree: Any) -> Any:
-    """Puts the same arrays in new variables, so that a forward pass changes only those."""
+    """Puts the same arrays in new variables."""
     return jax.tree.map(lambda leaf: leaf, tree)

@@ -18,7 +18,7 @@ def _strict():
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with oracles.x64():
         yield
 
 

@@ -1,8 +1,10 @@
 """A least-squares problem and the transformations, in NumPy and without autodiff."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,16 +124,26 @@ def run(tx, params, batches, epochs=2, full_grad=FULL_GRAD, **keywords):
     return params, state
 
 
+@contextlib.contextmanager
+def x64(enabled=True):
+    before = jax.config.values["jax_enable_x64"]
+    jax.config.update("jax_enable_x64", enabled)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
 def assert_close(actual, expected, tolerance=1e-5):
-    assert jax.tree.structure(actual) == jax.tree.structure(expected)
-    for a, e in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
-        assert np.shape(a) == np.shape(e)
-        a, e = np.asarray(a).astype(complex), np.asarray(e).astype(complex)
-        np.testing.assert_allclose(a, e, rtol=tolerance, atol=tolerance, equal_nan=False)
+    actual, expected = jax.tree.map(lambda x: np.asarray(x).astype(complex), (actual, expected))
+    chex.assert_trees_all_equal_structs(actual, expected)
+    chex.assert_trees_all_equal_shapes(actual, expected)
+    chex.assert_tree_all_finite(actual)
+    chex.assert_trees_all_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 
 def assert_identical(actual, expected):
-    bits = lambda tree: jax.tree.map(
-        lambda x: (str(x.dtype), x.shape, np.asarray(x).tobytes()), tree
-    )
-    assert bits(actual) == bits(expected)
+    """Compares bytes, which tell -0.0 from 0.0."""
+    chex.assert_trees_all_equal_shapes_and_dtypes(actual, expected)
+    bits = lambda x: np.frombuffer(np.asarray(x).tobytes(), np.uint8)
+    chex.assert_trees_all_equal(*jax.tree.map(bits, (actual, expected)))

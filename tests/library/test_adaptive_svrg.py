@@ -49,7 +49,7 @@ def test_the_coefficient_does_not_depend_on_the_batch_that_it_corrects():
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("penalty", [0.0, 0.3, 3.0])
 def test_reaches_the_ridge_solution_with_weight_decay_after_it(penalty):
-    """The mean gradient of the loss is not 0 there, which an uncentred covariance takes for noise."""
+    """The loss's mean gradient is not 0 there, which an uncentred covariance takes for noise."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(512, 8))
     y = x @ rng.normal(size=8) + rng.normal(size=512)

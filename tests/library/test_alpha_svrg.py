@@ -9,6 +9,7 @@ import pytest
 from hypothesis import strategies as st
 
 import svrg_optax as svrg
+from tests import tpu_products
 from tests.library import oracles
 from tests.library.oracles import assert_close, assert_identical
 
@@ -81,6 +82,30 @@ def test_ridge_regression_converges_linearly_where_sgd_stalls():
     assert (reduced[1:] < 0.7 * reduced[:-1]).all()
     assert reduced[-1] < 1e-8
     assert plain[-10:].min() > 1e-3
+
+
+@pytest.mark.parametrize(("products", "low", "high"), [(None, 1e-5, 1e-2), ("highest", 0, 1e-6)])
+def test_a_tpu_s_default_products_limit_the_precision(products, low, high):
+    x, y = oracles.problem((128,))[1][0].values()
+    solution = np.linalg.lstsq(np.c_[x, np.ones(len(x))], y.astype(float))[0]
+    # A function of its own, and `dot` in place of `@`, so that no earlier trace is reused.
+    loss = lambda w, b: jnp.sum((jax.lax.dot(b[0], w) - b[1]) ** 2) / (2 * len(b[0]))
+    batches = list(zip(np.split(np.c_[x, np.ones(128, "f4")], 4), np.split(y, 4), strict=True))
+    tx, full_grad, w = svrg.alpha_svrg(1.0), svrg.full_grad(loss), jnp.zeros((9, 4))
+
+    @jax.jit
+    def step(w, state, batch):
+        fn = lambda w: jax.grad(loss)(w, batch)
+        updates, state = tx.update(fn(w), state, snapshot_grad_fn=fn)
+        return w - 0.3 * updates, state
+
+    state = tx.init(w)
+    with tpu_products.emulated(), jax.default_matmul_precision(products):
+        for _ in range(50):
+            state = svrg.take_snapshot(state, w, full_grad(w, batches))
+            for batch in batches:
+                w, state = step(w, state, batch)
+    assert low <= np.abs(w - solution).max() < high
 
 
 def test_dropout_with_one_key_gives_the_full_gradient_at_the_snapshot():

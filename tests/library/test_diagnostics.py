@@ -99,6 +99,21 @@ def test_both_gradients_share_a_key(function):
         assert_close(result.coefficient, np.ones(3))
 
 
+def test_integer_leaves_have_no_variance():
+    params, batches = oracles.problem()
+    more = params | {"steps": np.int32(3)}
+    report, statistics = (
+        svrg.variance_report(oracles.loss),
+        svrg.coefficient_statistics(oracles.loss),
+    )
+    assert_close(report(more, more, batches).raw, report(params, params, batches).raw)
+    expected = jax.tree.map(np.ones_like, params) | {"steps": 0}
+    assert_close(statistics(more, more, batches).coefficient, expected)
+    grads = {"w": np.float32([[1], [3]]), "steps": np.zeros(2, jax.dtypes.float0)}
+    assert_close(svrg.gradient_variance(grads).total, 1)
+    assert_close(svrg.optimal_coefficient(grads, grads), {"w": np.ones(1), "steps": 0})
+
+
 def test_streaming_keeps_a_fixed_number_of_trees():
     params, counts = jnp.ones(123), []
 

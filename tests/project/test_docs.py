@@ -10,6 +10,7 @@ import pytest
 import svrg_optax
 
 ROOT = Path(__file__).parents[2]
+AS_ON_TPU = (ROOT / "tests" / "tpu_products.py").read_text() + "emulated().start()"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -17,10 +18,17 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.parametrize(
+    "preamble",
+    [
+        pytest.param("", id="cpu"),
+        pytest.param(AS_ON_TPU, id="tpu_products", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run_in_order(page, tmp_path):
+def test_examples_run_in_order(page, preamble, tmp_path):
     """In a new interpreter and an empty folder. The examples assert their own results."""
-    (tmp_path / "page.py").write_text("\n".join(examples(page)), "utf-8")
+    (tmp_path / "page.py").write_text("\n".join([preamble, *examples(page)]), "utf-8")
     result = subprocess.run(
         [sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True
     )

@@ -56,8 +56,10 @@ class Programs:
         self.sums_locally = jax.device_count() > 1 and not (
             network.stochastic or self.abstract_state.stats or settings.accumulate > 1
         )
-        mesh = devices.mesh() if self.sums_locally else None
-        self.full_grad = svrg.full_grad(self.objective, has_aux=True, mesh=mesh)
+        local: dict[str, Any] = (
+            {"mesh": devices.mesh(), "separable": True} if self.sums_locally else {}
+        )
+        self.full_grad = svrg.full_grad(self.objective, has_aux=True, **local)
         self.cached_full_grad = svrg.cached_full_grad(
             self.objective,
             has_aux=True,

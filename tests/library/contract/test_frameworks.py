@@ -98,9 +98,11 @@ def test_nnx_shares_masks_and_advances_statistics_once(method, wrap):
     @wrap
     def step(model, optimizer, batch):
         _, grads, fn = svrg_nnx.value_and_grad(squared_error)(model, batch)
-        return optimizer.update(model, grads, snapshot_grad_fn=fn, coefficient=1.0)
+        optimizer.update(model, grads, snapshot_grad_fn=fn, coefficient=1.0)
 
-    assert_close(jax.tree.leaves(step(model, optimizer, BATCHES[0])), jax.tree.leaves(full))
+    step(model, optimizer, BATCHES[0])
+    before, after = (jax.tree.leaves(nnx.state(m, nnx.Param)) for m in (twin, model))
+    assert_close(optax.tree.sub(after, before), jax.tree.leaves(full))
     twin(BATCHES[0]["x"])
     assert_close(others(model), others(twin))
 
@@ -111,6 +113,66 @@ def test_nnx_snapshot_pass_draws_new_masks_for_each_batch():
     assert not np.allclose(once, twice, atol=0.01)
 
 
+class Student(nnx.Module):
+    """Its first dropout draws from a stream given at the call, and its second from its own."""
+
+    def __init__(self, rngs):
+        self.linear, self.first = nnx.Linear(8, 4, rngs=rngs), nnx.Dropout(0.5)
+        self.rngs, self.second = rngs, nnx.Dropout(0.5)
+
+    def __call__(self, x, rngs):
+        return self.second(self.linear(self.first(x, rngs=rngs)), rngs=self.rngs)
+
+
+def distil(model, batch, rngs, others):
+    return jnp.mean(
+        (model(batch["x"], rngs) - others["scale"] * others["teacher"](batch["x"])) ** 2
+    )
+
+
+def classroom():
+    return Student(nnx.Rngs(0)), nnx.Rngs(1), {"teacher": Noisy(nnx.Rngs(2)), "scale": 2.0}
+
+
+def counters(model, rngs, others):
+    return jax.tree.leaves(
+        nnx.state([model, rngs, others["teacher"]], (nnx.BatchStat, nnx.RngCount))
+    )
+
+
+@pytest.mark.parametrize("wrap", [nnx.jit, lambda f: f], ids=["jit", "eager"])
+def test_nnx_arguments_may_be_rngs_and_modules(wrap):
+    @wrap
+    def both(model, *args):
+        _, grads, fn = svrg_nnx.value_and_grad(distil)(model, BATCHES[0], *args)
+        return grads, fn(nnx.state(model, nnx.Param)), fn(nnx.state(model, nnx.Param))
+
+    ours, twin = classroom(), classroom()
+    expected = nnx.grad(distil)(twin[0], BATCHES[0], *twin[1:])
+    assert_close(both(*ours), 3 * (expected,))
+    assert_close(counters(*ours), counters(*twin))
+
+
+def test_nnx_pass_reseeds_the_arguments_and_leaves_them_untouched():
+    loss = lambda model, batch, rngs, teacher: jnp.mean(
+        model(nnx.Dropout(0.5)(teacher(batch["x"]), rngs=rngs))
+    )
+    model, rngs, teacher = (
+        nnx.Linear(4, 1, rngs=nnx.Rngs(0)),
+        nnx.Rngs(1),
+        nnx.BatchNorm(4, rngs=nnx.Rngs(0)),
+    )
+    batch = {"x": np.tile(np.float32([[1], [-1]]), (50, 4))}
+    before = counters(model, rngs, {"teacher": teacher})
+    full_grad = svrg_nnx.full_grad(loss, weight_fn=lambda batch: batch["x"].size)
+    with jax.transfer_guard("disallow"):
+        one, many = (full_grad(model, n * [batch], rngs, teacher) for n in (1, 400))
+    assert_identical(counters(model, rngs, {"teacher": teacher}), before)
+    # Each mask adds noise of deviation 0.1 to a gradient of 0, and 400 of them a twentieth of that.
+    assert np.abs(many["kernel"][...]).max() < 0.02 < np.abs(one["kernel"][...]).max()
+    assert_close(many["bias"][...], np.ones(1))
+
+
 def test_nnx_trains_a_subset_of_the_variables(method):
     model, wrt = nnx.Linear(8, 4, rngs=nnx.Rngs(0)), nnx.PathContains("bias")
     optimizer = nnx.Optimizer(model, method.tx(), wrt=wrt)
@@ -119,8 +181,9 @@ def test_nnx_trains_a_subset_of_the_variables(method):
     full = svrg_nnx.full_grad(loss, has_aux=True, wrt=wrt)(model, BATCHES)
     svrg_nnx.take_snapshot(optimizer, model, full)
     _, grads, fn = svrg_nnx.value_and_grad(loss, has_aux=True, wrt=wrt)(model, BATCHES[0])
-    updates = optimizer.update(model, grads, snapshot_grad_fn=fn, coefficient=1.0)
-    assert_close(jax.tree.leaves(updates), [expected])
+    kernel = model.kernel[...]
+    optimizer.update(model, grads, snapshot_grad_fn=fn, coefficient=1.0)
+    assert_close((model.kernel[...], model.bias[...]), (kernel, expected))  # The bias was 0.
 
 
 @pytest.mark.parametrize("keyword", ["snapshot_grad_fn", "snapshot_grads"])

@@ -28,6 +28,7 @@ BASES = {
     "masked": optax.chain(optax.masked(optax.scale_by_adam(), MASK), optax.scale(-0.05)),
     "partition": optax.partition({"one": optax.adam(0.05), "two": SGD}, LABELS),
     "freeze": optax.chain(SGD, optax.freeze(MASK)),
+    "mechanize": optax.contrib.mechanize(SGD, s_init=0.05),
     "multi_steps": optax.MultiSteps(SGD, 3).gradient_transformation(),
 }
 
@@ -102,8 +103,9 @@ def test_schedules_count_micro_batches():
         (lambda tx: optax.chain(optax.adamw(0.1), optax.chain(tx)), "to the front"),
         (lambda tx: optax.named_chain(("z", optax.sgd(0.1)), ("a", tx)), "to the front"),
         (lambda tx: optax.chain(CUSTOM, tx), "to the front"),
+        (lambda tx: optax.contrib.mechanize(optax.chain(tx, SGD)), "svrg, optax.contrib.mechanize"),
     ],
-    ids=["MultiSteps", "masked", "partition", "after_clipping", "after_adamw", "named_last", "own"],
+    ids=["MultiSteps", "masked", "partition", "clipped", "adamw", "named", "own", "mechanize"],
 )
 def test_wrong_placement_is_refused(method, build, remedy):
     state = build(method.tx()).init(PARAMS)
@@ -129,3 +131,40 @@ def test_eval_shape_predicts_the_trained_state(method):
     assert describe(abstract) == describe(oracles.run(tx, PARAMS, BATCHES, 1)[1])
     after = jax.eval_shape(svrg.take_snapshot, abstract, PARAMS, PARAMS)
     assert describe(after) == describe(abstract)
+
+
+def test_a_state_inside_mechanize_can_be_read_and_moved_out(method):
+    old = optax.contrib.mechanize(optax.chain(method.tx(), SGD)).init(PARAMS)
+    oracles.assert_identical(svrg.snapshot_params(old), PARAMS)
+    first, *rest = old.base_optimizer_state
+    moved = first, old._replace(base_optimizer_state=tuple(rest))
+    fresh = optax.chain(method.tx(), optax.contrib.mechanize(optax.chain(SGD))).init(PARAMS)
+    oracles.assert_identical(moved, fresh)
+
+
+@pytest.mark.parametrize("cached", [False, True])
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
+def test_integer_leaves_pass_through(method, wrap, cached):
+    frozen = {"steps": jnp.int32(3), "codes": jnp.ones(50, jnp.int8), "key": jax.random.key(0)}
+    tx, params = method.tx(), PARAMS | frozen
+    floats = lambda tree: {name: tree[name] for name in PARAMS}
+    grad_fn = lambda batch: lambda p: jax.grad(oracles.loss, allow_int=True)(p, batch)
+    full, cache = svrg.cached_full_grad(oracles.loss)(params, BATCHES)
+
+    @wrap
+    def step(params, state, batch, stored):
+        fn = grad_fn(batch)
+        keyword = {"snapshot_grads": stored} if cached else {"snapshot_grad_fn": fn}
+        updates, state = tx.update(fn(params), state, **keyword)
+        assert all(updates[name].dtype == jax.dtypes.float0 for name in frozen)
+        return params | optax.tree.add_scale(floats(params), -0.05, floats(updates)), state
+
+    state = wrap(svrg.take_snapshot)(tx.init(params), params, grad_fn(BATCHES[0])(params))
+    state = wrap(svrg.take_snapshot)(state, params, full)
+    for batch, stored in zip(BATCHES, cache, strict=True):
+        params, state = step(params, state, batch, stored)
+    expected = oracles.expected_run(method.oracle(), optax.sgd(0.05), PARAMS, BATCHES, epochs=1)
+    assert_close(floats(params), expected)
+    assert svrg.snapshot_params(state)["steps"] == 3
+    each = svrg.applied_coefficient(state, per_leaf=True)
+    assert_close(svrg.applied_coefficient(state), (32 * each["w"] + 4 * each["b"]) / 36)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import svrg_optax as svrg
-from tests.library.oracles import assert_close
+from tests.library.oracles import assert_close, x64
 
 
 @pytest.mark.parametrize("enable_x64", [False, True])
@@ -32,7 +32,7 @@ def test_values_and_dtypes_under_scan_and_cond(method, dtype, wide, enable_x64):
         updates, state = tx.update({"p": g}, state, snapshot_grad_fn=lambda _: {"p": h})
         return state, updates["p"]
 
-    with jax.enable_x64(enable_x64), jax.numpy_dtype_promotion("strict"):
+    with x64(enable_x64), jax.numpy_dtype_promotion("strict"):
         state, updates = jax.lax.scan(body, tx.init(params), (jnp.arange(4), g, h))
     assert (updates.dtype, state.snapshot["p"].dtype) == (dtype, dtype)
     assert state.full_grad["p"].dtype == wide

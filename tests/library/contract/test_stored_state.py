@@ -89,3 +89,18 @@ def test_released_pickle_of_diagnostics_opens_whole():
     assert status._asdict() == {"active": True, "rejected": 0}
     assert_close(report, svrg.variance_report(oracles.loss)(params, PARAMS, BATCHES))
     assert_close(statistics, svrg.coefficient_statistics(oracles.loss)(params, PARAMS, BATCHES))
+
+
+@pytest.mark.parametrize("library", ["flax", "orbax"])
+def test_a_state_restored_without_a_target_gets_the_remedy(method, library, tmp_path):
+    _, state = blank(method)
+    if library == "flax":
+        restored = flax.serialization.msgpack_restore(flax.serialization.to_bytes(state))
+    else:
+        with ocp.PyTreeCheckpointer() as checkpointer:
+            checkpointer.save(tmp_path / "state", jax.device_get(state))
+            restored = checkpointer.restore(tmp_path / "state")
+    with pytest.raises(ValueError, match=r"as a dict, at \['?0'?\].* without a target"):
+        svrg.take_snapshot(restored, PARAMS, PARAMS)
+    with pytest.raises(TypeError, match="without a target"):
+        optax.chain(method.tx(), BASE).update(PARAMS, restored, PARAMS, snapshot_grads=PARAMS)

@@ -1,5 +1,6 @@
 """The coefficient that minimises the variance of each component of the corrected gradient."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -7,7 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _batches, _checks, _precision
+from svrg_optax import _checks, _precision
+from svrg_optax._passes import devices
+from svrg_optax._passes.batches import Batch
+from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
 from svrg_optax._precision import real_product, safe_ratio
 
 _LIMIT = 2.0  # The paper's experiments clip the coefficient to this magnitude.
@@ -44,11 +48,11 @@ def optimal_coefficient(grads: optax.Updates, snapshot_grads: optax.Updates) -> 
         g, h = (_precision.centred(jnp.asarray(x, dtype)) for x in (g, h))
         return _slope(real_product(h, g).sum(axis=0), real_product(h, h).sum(axis=0))
 
-    return jax.tree.map(leaf, grads, snapshot_grads)
+    return jax.tree.map(leaf, *_precision.without_float0((grads, snapshot_grads)))
 
 
 def coefficient_statistics(
-    loss_fn: _batches.LossFn, *, has_aux: bool = False
+    loss_fn: LossFn, *, has_aux: bool = False, weight_fn: WeightFn | None = None
 ) -> Callable[..., CoefficientStatistics]:
     """Returns a function that streams batches into the optimal coefficient and its two factors.
 
@@ -59,12 +63,15 @@ def coefficient_statistics(
     Args:
         loss_fn: As in :func:`full_grad`.
         has_aux: As in :func:`full_grad`.
+        weight_fn: As in :func:`full_grad`. Batches of weight 0 are left out. The rest still count
+            equally, since each is one step of training.
     """
-    gradient_pair = _batches.gradient_pair(loss_fn, has_aux)
+    loss = Loss(loss_fn, has_aux, weight_fn)
 
-    @jax.jit(donate_argnums=0)
-    def add(moments: Any, count: int, *inputs: Any) -> list["_Moments"]:
-        grads, snapshot_grads = map(jax.tree.leaves, gradient_pair(*inputs))
+    @devices.where_inputs_are
+    @functools.partial(jax.jit, donate_argnums=0)
+    def add(moments: Any, count: int, batch: Batch, *points: Inputs) -> list["_Moments"]:
+        grads, snapshot_grads = (jax.tree.leaves(loss.grad(point, batch)) for point in points)
         return [_add(*leaf, count) for leaf in zip(moments, grads, snapshot_grads, strict=True)]
 
     def stream(
@@ -75,10 +82,13 @@ def coefficient_statistics(
         key: Any = None,
     ) -> CoefficientStatistics:
         snapshot = _checks.aligned("snapshot", snapshot, params, "It must match `params`.")
-        leaves, structure = jax.tree.flatten(params)
-        moments, count = [_no_moments(leaf) for leaf in leaves], 0
-        for count, batch in enumerate(_batches.read(batches), start=1):
-            moments = add(moments, count, params, snapshot, batch, args, key)
+        inputs = devices.from_host(loss.inputs(params, args, key))
+        at_snapshot = inputs._replace(params=devices.from_host(snapshot))
+        leaves, structure = jax.tree.flatten(inputs.params)
+        moments, count = _no_moments(leaves), 0
+        for count, (batch, _) in enumerate(loss.weighed(batches), start=1):
+            # Waiting here keeps the loader one batch ahead of the device, and no more.
+            moments = add(jax.block_until_ready(moments), count, batch, inputs, at_snapshot)
         _checks.several_batches("batches", count)
         return CoefficientStatistics(*(jax.tree.unflatten(structure, x) for x in _finish(moments)))
 
@@ -101,9 +111,13 @@ class _Moments(NamedTuple):
     gh: jax.Array
 
 
-def _no_moments(leaf: jax.Array) -> _Moments:
-    dtypes = 4 * [_precision.wide_dtype(leaf)] + 3 * [_precision.real_dtype(leaf)]
-    return _Moments(*(jnp.zeros_like(leaf, dtype) for dtype in dtypes))
+def _no_moments(leaves: list[jax.Array]) -> list[_Moments]:
+    kinds = 4 * [_precision.wide_zeros] + 3 * [_real_zeros]
+    return list(map(_Moments, *(devices.like(leaves, zeros) for zeros in kinds)))
+
+
+def _real_zeros(leaves: list[jax.Array]) -> list[jax.Array]:
+    return [zeros.real for zeros in _precision.wide_zeros(leaves)]
 
 
 def _add(old: _Moments, g: jax.Array, h: jax.Array, count: int) -> _Moments:

@@ -1,5 +1,6 @@
 """The paper's three measures of gradient variance."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _batches, _checks, _correction, _precision
+from svrg_optax import _checks, _correction, _precision
+from svrg_optax._passes import devices
+from svrg_optax._passes.batches import Batch
+from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
 
 _CHUNK = 2**15  # Columns of stored gradients on the device at a time.
 
@@ -50,7 +54,7 @@ def gradient_variance(grads: optax.Updates) -> GradientVariance:
 
 
 def variance_report(
-    loss_fn: _batches.LossFn, *, has_aux: bool = False
+    loss_fn: LossFn, *, has_aux: bool = False, weight_fn: WeightFn | None = None
 ) -> Callable[..., VarianceReport]:
     """Returns a function that measures the variance of gradients with and without SVRG.
 
@@ -62,12 +66,15 @@ def variance_report(
     Args:
         loss_fn: As in :func:`full_grad`.
         has_aux: As in :func:`full_grad`.
+        weight_fn: As in :func:`full_grad`. It weights the default `full_grad`, and batches of
+            weight 0 are left out. The rest still count equally, since each is one step of training.
     """
-    gradient_pair = _batches.gradient_pair(loss_fn, has_aux)
+    loss = Loss(loss_fn, has_aux, weight_fn)
 
+    @devices.where_inputs_are
     @jax.jit
-    def rows(params: Any, snapshot: Any, batch: _batches.Batch, args: Any, key: Any) -> Any:
-        return tuple(map(_flatten, gradient_pair(params, snapshot, batch, args, key)))
+    def rows(batch: Batch, *points: Inputs) -> list[jax.Array]:
+        return [_flatten(loss.grad(point, batch)) for point in points]
 
     def report(
         params: optax.Params,
@@ -80,25 +87,28 @@ def variance_report(
     ) -> VarianceReport:
         remedy = "It must match `params`."
         snapshot = _checks.aligned("snapshot", snapshot, params, remedy)
-        alphas = _correction.coefficient_tree(coefficient, params)
-        alphas = jax.tree.map(lambda a, p: jnp.broadcast_to(a, jnp.shape(p)), alphas, params)
-        alpha = np.asarray(_flatten(alphas))
+        inputs = devices.from_host(loss.inputs(params, args, key))
+        at_snapshot = inputs._replace(params=devices.from_host(snapshot))
+        alpha = _as_row(_correction.coefficient_tree(coefficient, params), inputs.params)
         if full_grad is not None:
-            full_grad = _flatten(_checks.aligned("full_grad", full_grad, params, remedy))
+            full_grad = _checks.aligned("full_grad", full_grad, params, remedy)
 
-        pairs = [
-            jax.device_get(rows(params, snapshot, batch, args, key))
-            for batch in _batches.read(batches)
-        ]
+        pairs, weights = [], []
+        mean: Any
+        for batch, weight in loss.weighed(batches):
+            pairs.append(jax.device_get(rows(batch, inputs, at_snapshot)))
+            weights.append(weight)
         _checks.several_batches("batches", len(pairs))
         if full_grad is None:
-            full_grad = sum(h for _, h in pairs) / len(pairs)
-        mean = np.asarray(full_grad)
+            mean = sum(w * h for w, (_, h) in zip(weights, pairs, strict=True)) / sum(weights)
+        else:
+            mean = _as_row(_precision.without_float0(full_grad), inputs.params)
 
-        def chunks(row: Callable[..., np.ndarray]) -> Iterator[np.ndarray]:
+        def chunks(row: Callable[..., np.ndarray]) -> Iterator[jax.Array]:
             for start in range(0, alpha.size, _CHUNK):
                 at = slice(start, start + _CHUNK)
-                yield np.stack([row(g[at], h[at] - mean[at], alpha[at]) for g, h in pairs])
+                block = [row(g[at], h[at] - mean[at], alpha[at]) for g, h in pairs]
+                yield jax.device_put(np.stack(block))
 
         dtype = _precision.real_dtype(params)
         return VarianceReport(
@@ -109,20 +119,33 @@ def variance_report(
     return report
 
 
-@jax.jit
 def _flatten(tree: Any) -> jax.Array:
     leaves = jax.tree.leaves(tree)
     dtype = _precision.wide_dtype(*leaves)
     return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
 
 
+@jax.jit
+def _flatten_like(tree: Any, params: Any) -> jax.Array:
+    return _flatten(jax.tree.map(lambda x, p: jnp.broadcast_to(x, p.shape), tree, params))
+
+
+def _as_row(tree: Any, params: Any) -> np.ndarray:
+    """One value for each parameter, on the host. A leaf of `tree` may be a scalar."""
+    return jax.device_get(devices.where_inputs_are(_flatten_like)(tree, params))
+
+
 def _measure(blocks: Callable[[], Iterable[Any]], dtype: jnp.dtype) -> GradientVariance:
     """`blocks()` yields the N x d matrix of gradients, some columns at a time."""
-    norms = jnp.sqrt(sum(_squared_norms(block).astype(dtype) for block in blocks()))
-    count = len(norms)
-    gram, spread = jnp.zeros((count, count), dtype), jnp.zeros((), dtype)
-    for block in blocks():
-        gram, spread = _add_block(gram, spread, block, norms)
+    squares = (_squared_norms(block).astype(dtype) for block in blocks())
+    norms = jnp.sqrt(functools.reduce(jnp.add, squares))
+    sums = (_block_sums(block, norms) for block in blocks())
+    return _metrics(*functools.reduce(optax.tree.add, sums))
+
+
+@jax.jit
+def _metrics(gram: jax.Array, spread: jax.Array) -> GradientVariance:
+    count = len(gram)
     # For unit vectors (1 - cosine) / 2 is |u - u'|^2 / 4, which cancels no digits.
     return GradientVariance(
         directional=spread / (2 * (count - 1)),
@@ -137,11 +160,8 @@ def _squared_norms(block: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _add_block(gram: jax.Array, spread: jax.Array, block: jax.Array, norms: jax.Array) -> Any:
+def _block_sums(block: jax.Array, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
     centred = _precision.centred(block)
     products = jnp.matmul(centred.conj(), centred.T, precision="highest").real
     units = _precision.centred(_precision.safe_ratio(block, norms[:, None].astype(block.dtype)))
-    return (
-        gram + products.astype(gram.dtype),
-        spread + _squared_norms(units).sum().astype(spread.dtype),
-    )
+    return products.astype(norms.dtype), _squared_norms(units).sum().astype(norms.dtype)

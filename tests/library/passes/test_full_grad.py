@@ -1,9 +1,12 @@
+import contextlib
 import gc
 import re
 import weakref
 
+import chex
 import hypothesis
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,21 +15,13 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import svrg_optax as svrg
-from svrg_optax import _batches, _kernels
+from svrg_optax._passes import local, rounds
+from svrg_optax._passes.loss import Inputs, Loss
 from tests.library import oracles
 from tests.library.oracles import assert_close
+from tests.library.passes.forms import EXPLICIT, FORMS, MESH, every_exact_form, every_form
 
-FOUR = jax.devices()[:4]
-MESH = Mesh(np.array(FOUR), ("data",))
-EXPLICIT = jax.make_mesh((4, 2), ("batch", "model"))
-FORMS = {
-    "jit": svrg.full_grad,
-    "pmap": svrg.pmap_full_grad,
-    "auto": lambda loss, **k: svrg.full_grad(loss, mesh=MESH, **k),
-    "explicit": lambda loss, **k: svrg.full_grad(loss, mesh=EXPLICIT, axis_name="batch", **k),
-}
 COMPILED = {name: form(oracles.loss) for name, form in FORMS.items()}
-every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -41,13 +36,11 @@ def test_any_split_gives_the_whole_data_gradient(name, sizes):
 
 @every_form
 def test_compiles_per_shape_and_not_per_call(form):
-    traces = []
-    f = form(lambda p, batch, scale: traces.append(1) or scale * oracles.loss(p, batch))
+    chex.clear_trace_counter()
+    f = form(chex.assert_max_traces(lambda p, batch, scale: scale * oracles.loss(p, batch), n=2))
     f(*oracles.problem((16, 16, 3)), 1.0)
-    first = len(traces)
     params, batches = oracles.problem((16, 3, 16, 16), seed=1)
     result = f(params, batches, 2.0)
-    assert len(traces) == first <= 3  # Two shapes, and the test of whether batches can be cut.
     assert_close(result, jax.tree.map(lambda g: 2 * g, oracles.gradient(params, *batches)))
 
 
@@ -62,7 +55,7 @@ def test_keys_are_folded_in_by_batch_on_any_device_count(form, make_key):
     assert_close(actual, oracles.gradient(params, *dropped))
 
 
-@every_form
+@every_exact_form
 @pytest.mark.parametrize("scale", [1, 0], ids=["trained", "zero_head"])
 def test_batch_norm_is_not_cut_into_pieces(form, scale):
     norm = lambda b: {**b, "x": b["x"] - b["x"].mean(0, keepdims=True)}
@@ -114,11 +107,13 @@ def test_ten_thousand_batches_lose_no_precision(dtype):
 def local_pass(mesh):
     """The two programs of a data-parallel pass, with their arguments."""
     params, (batch,) = oracles.problem((16,))
-    kernel = _kernels.accumulate_locally(_batches.value_and_grad(oracles.loss, False), mesh, "data")
-    stack = _kernels.stacked_zeros(params, mesh, "data")
-    rows = jax.tree.map(lambda x: x.reshape(8, 2, -1), batch), np.ones(8, "f4"), np.zeros(8, "i4")
-    rows = jax.device_put(rows, NamedSharding(mesh, P("data")))
-    return (kernel, (stack, *rows, (params, (), None))), (_kernels.sum_rows(mesh), (stack,))
+    rows = NamedSharding(mesh, P("data"))
+    kernel = local.mesh_kernel(Loss(oracles.loss, False, None), rows)
+    stack = jax.tree.map(lambda p: np.zeros((8, *p.shape), "f4"), params)
+    pieces = jax.tree.map(lambda x: x.reshape(8, 2, -1), batch)
+    item = rounds.Round(pieces, np.zeros(8, "i4"), np.ones(8, bool))
+    stack, item = jax.device_put((stack, item), rows)
+    return (kernel, (stack, item, Inputs(params, (), None))), (local.sum_rows(mesh), (stack,))
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
@@ -129,10 +124,10 @@ def test_only_the_last_program_communicates(axis_type):
     assert (per_batch, per_pass) == ([], ["all-reduce"])
 
 
-@pytest.mark.parametrize("name", ["pmap", "auto", "explicit"])
+@pytest.mark.parametrize("name", ["pmap", "pmap-separable", "auto-separable", "explicit-separable"])
 def test_a_data_parallel_pass_runs_that_reduction_once(name, monkeypatch):
-    reductions, original = [], _kernels.sum_rows
-    monkeypatch.setattr(_kernels, "sum_rows", lambda mesh: reductions.append(1) or original(mesh))
+    reductions, original = [], local.sum_rows
+    monkeypatch.setattr(local, "sum_rows", lambda mesh: reductions.append(1) or original(mesh))
     COMPILED[name](*oracles.problem(5 * (16,)))
     assert reductions == [1]
 
@@ -151,7 +146,7 @@ def test_data_parallel_kernels_lower_for_accelerators(platform):
         (iter([]), ValueError, "generator is spent"),
         ([{"x": np.ones((0, 8))}], ValueError, "no examples"),
         ([{"x": np.ones((2, 8)), "y": np.ones((1, 4))}], ValueError, r"\(1, 4\) at \['y'\]"),
-        ([{"x": np.ones((2, 8)), "rate": 0.1}], ValueError, r"through `\*args`"),
+        ([{"x": np.ones((2, 8)), "rate": 0.1}], ValueError, r"`weight_fn`.* through `\*args`"),
         ({"x": np.ones((2, 8))}, TypeError, "single batch in a list"),
         (lambda: [], TypeError, "must be an iterable"),
     ],
@@ -163,23 +158,67 @@ def test_bad_batches(form, batches, error, message):
 
 def test_bad_arguments():
     with pytest.raises(ValueError, match="`axis_name`"):
-        svrg.full_grad(oracles.loss, mesh=Mesh(np.array(FOUR), ("x",)))
+        svrg.full_grad(oracles.loss, mesh=Mesh(MESH.devices, ("x",)))
     with pytest.raises(TypeError, match="`has_aux=True` if and only if"):
         svrg.full_grad(lambda p, b: (oracles.loss(p, b), 0))(*oracles.problem())
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(COMPILED["pmap"])(*oracles.problem())
 
 
-@pytest.mark.parametrize("name", ["jit", "auto", "explicit"])
+@pytest.mark.parametrize("name", ["jit", "auto", "explicit", "explicit-separable"])
 def test_inside_jit(name):
     params, batches = oracles.problem((8, 8, 3))
-    with jax.set_mesh(EXPLICIT if name == "explicit" else None):
+    with jax.set_mesh(EXPLICIT) if "explicit" in name else contextlib.nullcontext():
         assert_close(jax.jit(COMPILED[name])(params, batches), oracles.gradient(params, *batches))
 
 
-@pytest.mark.parametrize("name", ["pmap", "auto", "explicit"])
+@pytest.mark.parametrize("name", list(FORMS)[1:])
 def test_a_loader_may_compute_on_a_device_of_its_own(name):
     params, batches = oracles.problem()
     placed = jax.device_put(batches, jax.devices()[5])
     loader = (jax.tree.map(lambda x: x * 1, batch) for batch in placed)
     assert_close(COMPILED[name](params, loader), oracles.gradient(params, *batches))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "seen"),
+    [
+        ("pmap", {}, {18}),
+        ("auto", {}, {18}),
+        ("pmap-separable", {}, {2, 1}),
+        ("auto-separable", {}, {4, 1}),
+        ("auto-separable", {"weight_fn": len}, {18}),
+    ],
+)
+def test_a_batch_is_cut_only_on_a_promise(name, options, seen):
+    lengths = set()
+    f = FORMS[name](lambda p, x: lengths.add(len(x)) or p * x.mean(), **options)
+    assert_close(f(1.0, [np.arange(18.0)]), 8.5)
+    assert lengths == seen
+
+
+def test_a_loss_may_state_explicit_shardings():
+    mesh = jax.make_mesh((8,), ("data",), (AxisType.Explicit,))
+    table = jax.device_put(np.arange(8.0, dtype="f4"), NamedSharding(mesh, P("data")))
+    loss = lambda table, ids: jnp.mean(table.at[ids].get(out_sharding=P("data")) ** 2)
+    result = svrg.full_grad(loss, mesh=mesh)(table, [np.arange(16) % 4])
+    assert_close(result, np.array([0, 0.5, 1, 1.5, 0, 0, 0, 0]))
+    assert result.sharding.is_equivalent_to(table.sharding, 1)
+
+
+@every_form
+def test_the_loader_keeps_the_mesh_that_is_set(form):
+    params, batches = oracles.problem()
+    loader = (jax.device_put(batch, P("batch")) for batch in batches)
+    with jax.set_mesh(EXPLICIT):
+        result = form(oracles.loss)(jax.device_put(params, P()), loader)
+    assert_close(result, oracles.gradient(params, *batches))
+
+
+@every_form
+def test_integer_leaves_get_zeros(form):
+    params, batches = oracles.problem()
+    frozen = {"steps": np.int32(3), "mask": np.ones(3, bool), "key": jax.random.key(0)}
+    result = form(lambda p, batch: p["steps"] * oracles.loss(p, batch))(params | frozen, batches)
+    expected = {name: 3 * g for name, g in oracles.gradient(params, *batches).items()}
+    assert_close(result, expected | {"steps": 0, "mask": np.zeros(3), "key": 0})

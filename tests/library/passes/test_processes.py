@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import svrg_optax as svrg
@@ -20,15 +20,20 @@ def test_two_processes_get_the_single_process_gradient():
     assert all("checked" in output for output in outputs)
 
 
+def put(tree, mesh, *spec):
+    return jax.device_put(tree, NamedSharding(mesh, P(*spec)))
+
+
 def check_in_one_process(index):
     params, batches = oracles.problem((8, 8, 5, 1))
     expected = oracles.gradient(params, *batches)
     auto, explicit = (jax.make_mesh((4,), ("data",), (t,)) for t in list(AxisType)[:2])
-    put = lambda tree, mesh, *spec: jax.device_put(tree, NamedSharding(mesh, P(*spec)))
     forms = [
         (svrg.full_grad(oracles.loss, mesh=auto), params),
         (svrg.full_grad(oracles.loss, mesh=explicit), put(params, explicit)),
         (svrg.pmap_full_grad(oracles.loss), params),
+        (svrg.pmap_full_grad(oracles.loss, separable=True), params),
+        (svrg.full_grad(oracles.loss, mesh=auto, separable=True), params),
     ]
     for f, placed in forms:
         for cut in (2, 3, 0):  # As many batches each, three to one, and none to all.
@@ -46,10 +51,32 @@ def check_in_one_process(index):
     with jax.set_mesh(explicit):
         assert_close(forms[1][0](forms[1][1], batches[index::2]), expected)
 
+    check_interleaved_hosts(index, params, batches, expected)
+
     base, whole = optax.sgd(0.05), put(batches[:2], auto, "data")
     tx = optax.chain(svrg.alpha_svrg(0.6), base)
     trained, _ = oracles.run(tx, put(params, auto), whole, full_grad=f)
     assert_close(trained, oracles.expected_run(oracles.Fixed(0.6), base, params, batches[:2]))
+
+
+def check_interleaved_hosts(index, params, batches, expected):
+    """As on a pod, neighbours in the mesh belong to different processes."""
+    order = np.array(jax.devices())[[0, 2, 1, 3]]
+    assert [device.process_index for device in order] == [0, 1, 0, 1]
+    line, square = Mesh(order, ("data",)), Mesh(order[[[0, 1], [3, 2]]], ("data", "model"))
+    for mesh in (line, square, Mesh(order, ("data",), (AxisType.Explicit,))):
+        for options in ({}, {"separable": True}, {"weight_fn": lambda batch: len(batch["x"]) / 3}):
+            f = svrg.full_grad(oracles.loss, mesh=mesh, **options)
+            placed = put(params, mesh)
+            with jax.transfer_guard("disallow"):
+                result = f(placed, [batches[:1], batches[1:]][index])
+            assert result["w"].sharding == placed["w"].sharding
+            assert_close(result, expected)
+        whole = put(batches[:2], mesh, "data")
+        assert_close(f(placed, whole), oracles.gradient(params, *batches[:2]))
+    sharded = put(params, line, "data")
+    result = svrg.full_grad(oracles.loss, mesh=line)(sharded, batches[index::2])
+    assert_close(put(result, line), expected)
 
 
 if __name__ == "__main__":

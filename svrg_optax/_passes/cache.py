@@ -1,5 +1,6 @@
 """Cached mode: a snapshot pass that keeps each batch's gradient."""
 
+import functools
 import logging
 from collections.abc import Callable, Iterable, Sized
 from typing import Any
@@ -10,7 +11,10 @@ import numpy as np
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _batches, _checks, _precision, _summation
+from svrg_optax import _checks, _precision
+from svrg_optax._passes import devices, sums
+from svrg_optax._passes.batches import NO_BATCHES, Batch
+from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
 
 _logger = logging.getLogger("svrg_optax")
 
@@ -26,9 +30,10 @@ def cache_bytes(params: optax.Params, num_batches: int, *, dtype: DTypeLike | No
 
 
 def cached_full_grad(
-    loss_fn: _batches.LossFn,
+    loss_fn: LossFn,
     *,
     has_aux: bool = False,
+    weight_fn: WeightFn | None = None,
     dtype: DTypeLike | None = None,
     host: bool = False,
     max_bytes: int = 4 * 2**30,
@@ -46,6 +51,8 @@ def cached_full_grad(
     Args:
         loss_fn: As in :func:`full_grad`.
         has_aux: As in :func:`full_grad`.
+        weight_fn: As in :func:`full_grad`. A batch of weight 0 keeps its place in the cache, with
+            zeros wherever its gradient is not finite.
         dtype: Stores real gradients in this dtype, such as `jnp.bfloat16`. The full gradient is
             summed before the rounding. By default each keeps its own dtype.
         host: Stores NumPy arrays in host memory, which each step then transfers.
@@ -53,13 +60,15 @@ def cached_full_grad(
     """
     _check_dtype(dtype)
     _checks.positive_integer("max_bytes", max_bytes)
-    value_and_grad = _batches.value_and_grad(loss_fn, has_aux)
+    loss = Loss(loss_fn, has_aux, weight_fn)
 
-    @jax.jit(donate_argnums=0)
-    def kernel(total: Any, batch: _batches.Batch, params: Any, args: Any, key: Any) -> Any:
-        _, grads = value_and_grad(params, batch.data, args, key, batch.position)
-        stored = jax.tree.map(lambda g: g.astype(_stored(g, dtype)), grads)
-        return _summation.add_weighted(total, grads, batch.size), stored
+    @devices.where_inputs_are
+    @functools.partial(jax.jit, donate_argnums=0)
+    def kernel(total: Any, batch: Batch, inputs: Inputs) -> Any:
+        grads, weight = loss.grad(inputs, batch), loss.weight(batch.data)
+        kept = lambda g: jnp.where((weight != 0) | jnp.isfinite(g), g, 0)
+        stored = jax.tree.map(lambda g, p: kept(g).astype(_stored(p, dtype)), grads, inputs.params)
+        return sums.add_weighted(total, grads, weight), weight, stored
 
     def fill(
         params: optax.Params,
@@ -78,25 +87,21 @@ def cached_full_grad(
             )
         _logger.info("%s of %s memory.", summary, "host" if host else "device")
         cache: list[optax.Updates] = []
-        count = 0
+        inputs = devices.from_host(loss.inputs(params, args, key))
 
-        def add(total: Any, batch: _batches.Batch) -> Any:
-            nonlocal count
+        def add(total: Any, batch: Batch) -> Any:
             if batch.position != len(cache):
                 raise ValueError(f"Batch {len(cache)} has no examples, so no gradient. Drop it.")
             if len(cache) == limit:
                 raise ValueError(f"`batches` has more than `num_batches={limit}`. Raise it.")
-            total, grads = kernel(total, batch, params, args, key)
+            total, weight, grads = kernel(total, batch, inputs)
             if host and cache:  # One behind, so that the copy overlaps the computation.
                 cache[-1] = _to_host(cache[-1])
             cache.append(grads)
-            count += batch.size
-            return total
+            return total, weight
 
-        total = _summation.stream_sum(
-            _batches.read(batches), lambda: _precision.wide_zeros(params), add
-        )
-        mean = _summation.place_like(params, _summation.mean(total, count))
+        result = sums.over(loss.read(batches), lambda: sums.zeros(inputs.params), add)
+        mean = devices.place_like(params, sums.mean(result))
         if host:
             cache[-1] = _to_host(cache[-1])
         return mean, cache
@@ -110,7 +115,7 @@ def _length(batches: Any) -> int:
             "`batches` has no `len`, so the cache's size is unknown. Pass `num_batches`, or a list."
         )
     if not len(batches):
-        raise ValueError(_batches.NO_BATCHES)
+        raise ValueError(NO_BATCHES)
     return len(batches)
 
 
@@ -124,6 +129,8 @@ def _to_host(grads: optax.Updates) -> optax.Updates:
 
 
 def _stored(leaf: Any, dtype: DTypeLike | None) -> np.dtype:
+    if not _precision.is_inexact(leaf):
+        return np.dtype(np.int8)  # It holds only zeros.
     own = jnp.result_type(leaf)
     return jnp.dtype(own if dtype is None or not jnp.issubdtype(own, jnp.floating) else dtype)
 

@@ -1,0 +1,16 @@
+"""What differs among the supported versions of JAX."""
+
+from contextlib import AbstractContextManager
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+# From 0.8 on, `jax.pmap` is built on `shard_map`. The older one takes arrays that are sharded
+# over a mesh through the host, at every call.
+PMAP_TAKES_MESH_ARRAYS = jax.__version_info__ >= (0, 8)
+
+
+def no_mesh() -> AbstractContextManager[None]:
+    """`jax.set_mesh(None)`, which JAX 0.7 does not take."""
+    return jax.set_mesh(Mesh(np.empty((), object), ()))

@@ -1,0 +1,1 @@
+"""Passes over the data: the full gradient, on one device or many, and the cache."""

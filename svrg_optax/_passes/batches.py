@@ -1,0 +1,102 @@
+"""Reads the user's stream of batches."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import JAXSparse
+
+from svrg_optax import _checks
+from svrg_optax._passes import layouts
+
+NO_BATCHES = (
+    "`batches` held no examples, or none with a weight above 0. A generator is spent after one "
+    "pass: make a new one for each call, or pass a list."
+)
+
+_NO_LENGTH = (
+    "That length is the batch's weight. For any other layout pass `weight_fn`, a function from a "
+    "batch to the count that its loss is a mean over. What all batches share goes through `*args`."
+)
+
+
+class Batch(NamedTuple):
+    data: Any
+    position: Any  # In the stream, from 0.
+
+
+def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> Iterator[Batch]:
+    """Yields checked batches. If they are weighted `by_length`, empty ones are left out."""
+    if isinstance(batches, Mapping) or not (
+        isinstance(batches, Iterable) or hasattr(batches, "__getitem__")
+    ):
+        raise TypeError(
+            f"`batches` must be an iterable of batches, got {type(batches).__name__}. "
+            "Put a single batch in a list."
+        )
+    layouts.check_not_one_batch(batches)
+    axes = layouts.LeadingAxes(for_pmap)
+    for position, data in enumerate(batches):
+        name = f"batch {position} in `batches`"
+        data = _as_arrays(data, name)
+        if by_length:
+            if not length(data, name):
+                continue
+            axes.add(data)
+        yield Batch(data, position)
+    axes.check()
+
+
+def length(data: Any, name: str = "the batch") -> int:
+    """The length of axis 0. That of a sparse matrix is its rows, and not its non-zeros."""
+    return _checks.leading_length(name, data, _NO_LENGTH, is_leaf=_is_sparse)
+
+
+def has_sparse(data: Any) -> bool:
+    return any(map(_is_sparse, jax.tree.leaves(data, is_leaf=_is_sparse)))
+
+
+def peek(stream: Iterator[Batch]) -> tuple[Batch | None, Iterator[Batch]]:
+    """Returns the first batch and the whole stream.
+
+    An error stays in the stream, to be raised where other processes hear of it.
+    """
+    try:
+        first = next(stream, None)
+    except Exception as error:
+        return None, _failing(error)
+    return first, stream if first is None else itertools.chain([first], stream)
+
+
+def _failing(error: Exception) -> Iterator[Batch]:
+    yield from ()
+    raise error
+
+
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, JAXSparse)
+
+
+def _as_arrays(data: Any, name: str, outer: tuple[Any, ...] = ()) -> Any:
+    def convert(path: tuple[Any, ...], leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) or type(leaf) in (bool, int, float, complex):
+            return leaf
+        if isinstance(leaf, Mapping):  # JAX does not look inside this kind.
+            return _as_arrays(dict(leaf), name, outer + path)
+        # A copy, because dispatch is asynchronous and a loader may refill its buffer.
+        array = np.array(leaf)
+        is_number = jnp.issubdtype(array.dtype, jnp.number) and array.dtype.kind != "m"  # A time.
+        if is_number or array.dtype == bool:
+            return array
+        where = jax.tree_util.keystr(outer + path) or "the root"
+        kind = "strings" if array.dtype.kind in "SUT" else f"{type(leaf).__name__} ({array.dtype})"
+        raise TypeError(
+            f"There is a leaf of {kind} at {where} of {name}, and JAX takes only numbers. Drop it "
+            "or encode it in the loader. A SciPy sparse matrix needs `BCOO.from_scipy_sparse`, "
+            "and a class of your own must be registered as a pytree."
+        )
+
+    return jax.tree.map_with_path(convert, data)

@@ -1,0 +1,58 @@
+"""Sums over whole batches, each of which the compiler partitions over a mesh."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from svrg_optax import _checks
+from svrg_optax._passes import devices, sums
+from svrg_optax._passes.batches import Batch
+from svrg_optax._passes.loss import Inputs, Loss
+
+
+def summer(loss: Loss, mesh: Mesh, axis: str) -> Callable[[Iterable[Batch], Inputs], sums.Sum]:
+    jitted = jax.jit(functools.partial(_add, loss, mesh), donate_argnums=0)
+    kernel = devices.outside_mesh(devices.where_inputs_are(jitted))
+
+    def run(stream: Iterable[Batch], inputs: Inputs) -> sums.Sum:
+        def add(total: Any, batch: Batch) -> Any:
+            data = jax.tree.map(lambda leaf: _shard(leaf, mesh, axis), batch.data)
+            return kernel(total, Batch(data, batch.position), inputs)
+
+        return sums.over(stream, lambda: sums.zeros(inputs.params), add)
+
+    return run
+
+
+def _shard(leaf: Any, mesh: Mesh, axis: str) -> jax.Array:
+    """Keeps the user's own sharding. Otherwise shards axis 0 if it divides, or replicates."""
+    if _checks.is_traced(leaf):
+        if any(jax.typeof(leaf).sharding.spec):
+            return leaf
+    elif devices.is_on(leaf, mesh) and not leaf.is_fully_replicated:
+        return leaf
+    divides = np.ndim(leaf) and np.size(leaf) and len(leaf) % mesh.shape[axis] == 0
+    spec = PartitionSpec(axis) if divides else PartitionSpec()
+    return devices.put(leaf, NamedSharding(mesh, spec))
+
+
+def _add(loss: Loss, mesh: Mesh, total: Any, batch: Batch, inputs: Inputs) -> Any:
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        if not mesh.explicit_axes:
+            return loss.add(total, batch, inputs)
+        # On Explicit axes a loss must state shardings wherever JAX finds them ambiguous, as in a
+        # scan's carry. Auto axes take any loss but one that does, and compute the same function.
+        specs = jax.tree.map(lambda t: jax.typeof(t).sharding.spec, total), PartitionSpec()
+        try:
+            # The inner `jit` keeps a failed attempt out of the program.
+            on_auto_axes = jax.jit(jax.sharding.auto_axes(loss.add, out_sharding=specs))
+            return on_auto_axes(total, batch, inputs)
+        except Exception as on_auto:
+            try:
+                return loss.add(total, batch, inputs)
+            except Exception as on_explicit:
+                raise on_auto from on_explicit
