@@ -25,6 +25,7 @@ PARTS: dict[str, Callable[[], list[Result]]] = {
         peers.measure, "convnext_femto", steps=4, merge=1, rounds=7
     ),
 }
+HEADER = "| work | result | quartiles | seconds | compiling |\n|---|---:|---:|---:|---:|"
 
 
 def row(result: Result) -> str:
@@ -38,7 +39,7 @@ def main(parts: tuple[str, ...] = tuple(PARTS), out: Path = Path("runs/speed.jso
     """Runs PARTS, and writes every result with the software's versions to OUT."""
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"There is no part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}")
-    print("| work | result | quartiles | seconds | compiling |\n|---|---:|---:|---:|---:|")
+    print(HEADER)
     results = []
     for part in parts:
         for result in PARTS[part]():

@@ -21,7 +21,7 @@ ScheduleName = Literal[
 _OPTIMIZER_DEFAULTS = {"adamw": (4e-3, 0.05), "sgd": (0.03, 1e-4)}  # Rate and weight decay.
 
 # A stored run may lack these. A new setting goes here, with the value that gives such a run.
-_WHEN_ABSENT: dict[str, Any] = {"snapshot_batches": None}
+_WHEN_ABSENT: dict[str, Any] = {"snapshot_batches": None, "label_noise": 0.0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,6 +87,8 @@ class Settings:
     """Use the paper's crops, flips, RandAugment, erasing, mixup and CutMix."""
     label_smoothing: float = 0.0
     """In the training objective only."""
+    label_noise: float = 0.0
+    """Give this share of the training images another class. It is the same for every seed."""
     drop_path: float | None = None
     """The rate of stochastic depth. None is the paper's for the model."""
     image_size: int | None = None
@@ -100,8 +102,9 @@ class Settings:
     data_dir: str | None = None
     """Where TFDS data sets are prepared."""
 
-    train_loss: Literal["whole", "batches"] = "whole"
-    """Record the loss on the whole clean training set, or the mean over the epoch's batches."""
+    train_loss: Literal["whole", "batches", "excess"] = "whole"
+    """Record the loss on the whole clean training set, the mean over the epoch's batches, or, for
+    logistic under SGD, the penalised objective's excess over its exact minimum."""
     track_variance: bool = False
     """Record the three variance metrics."""
     track_coefficient: bool = False
@@ -160,7 +163,10 @@ _RANGES = {
     "0 or more": (lambda x: x >= 0, "alpha0 warmup_epochs weight_decay"),
     "from 0 to 2**32 - 1": (lambda x: 0 <= x < 2**32, "seed"),
     "2 or more": (lambda x: x >= 2, "optimal_batches track_batches"),
-    "at least 0 and below 1": (lambda x: 0 <= x < 1, "momentum label_smoothing drop_path"),
+    "at least 0 and below 1": (
+        lambda x: 0 <= x < 1,
+        "momentum label_smoothing label_noise drop_path",
+    ),
     "above 0 and at most 1": (lambda x: 0 < x <= 1, "early_fraction"),
 }
 
@@ -179,7 +185,21 @@ def _check(settings: Settings) -> None:
         raise UsageError(f"--schedule {settings.schedule} needs an --alpha0 above 0")
     if settings.cached and settings.snapshot_batches:
         raise UsageError("--cached passes over every batch anyway. Drop it, or --snapshot-batches")
+    if settings.train_loss == "excess" and not _is_ridge_logistic(settings):
+        raise UsageError(
+            "--train-loss excess needs --model logistic, --optimizer sgd and a --weight-decay "
+            "above 0, without --augment or --label-smoothing"
+        )
     if settings.method == "early" and settings.schedule not in ("linear", "early"):
         raise UsageError(
             f"--method early has its own schedule; drop --schedule {settings.schedule}"
         )
+
+
+def _is_ridge_logistic(settings: Settings) -> bool:
+    plain = not (settings.augment or settings.label_smoothing)
+    return (
+        plain
+        and (settings.model, settings.optimizer) == ("logistic", "sgd")
+        and bool(settings.weight_decay)
+    )

@@ -1,12 +1,20 @@
+import dataclasses
 import json
+import math
+import shutil
 import statistics
+from pathlib import Path
 
+import numpy as np
 import pytest
 from PIL import Image
 
-from svrg_experiments.studies import design
+from svrg_experiments.errors import UsageError
+from svrg_experiments.studies import design, runner
 from svrg_experiments.studies.catalogue import STUDIES
 from svrg_experiments.training.trainer import Trainer
+
+STORED = Path(__file__).parent / "stored" / "study-v1"
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +29,7 @@ def read(out):
     return records, [line.strip("| ").split(" | ") for line in lines]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_quick_scale(name, command, out):
     command(f"study {name} --quick --seeds 0 --out", out)
@@ -42,6 +51,107 @@ def test_mean_and_deviation_over_seeds_and_resuming(command, out, monkeypatch):
     assert row[2] == f"{statistics.mean(losses):#.4g} ± {statistics.stdev(losses):.2g}"
     monkeypatch.delattr(Trainer, "epoch")
     assert command(line, out) == first
+
+
+def test_a_released_study_is_redrawn_and_its_folders_keep_their_names(command, tmp_path):
+    """Never regenerate these files."""
+    old = Path(shutil.copytree(STORED, tmp_path / "old", ignore=shutil.ignore_patterns("*.md")))
+    command("study alpha0 --redraw --out", old)
+    assert (old / "table.md").read_text("utf-8") == (STORED / "table.md").read_text("utf-8")
+    assert Image.open(old / "figure.png").format == "PNG"
+    assert "another study" in command("study depth --redraw --out", old, fails=True)
+    command("study alpha0 --quick --seeds 0 --only 0.2 --out", tmp_path)
+    folders = sorted(path.name for path in (tmp_path / "runs").iterdir())
+    assert folders == (STORED / "folders.txt").read_text().split()
+    for new, released in zip(read(tmp_path)[0], read(STORED)[0], strict=True):
+        assert new["settings"].items() >= released["settings"].items()
+        losses = [[row["train_loss"] for row in run["rows"]] for run in (new, released)]
+        assert losses[0] == pytest.approx(losses[1], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_equal_cost_on_a_user_s_data(command, tmp_path, monkeypatch):
+    x = np.random.default_rng(0).integers(256, size=(200, 4, 4), dtype=np.uint8)
+    np.savez(tmp_path / "mine.npz", x=x, y=x[:, 0, 0] > 127)
+    line = "study equal-cost --model logistic --epochs 2 --batch-size 32 --learning-rate 0.2"
+    line += f" --seeds 0 --only baseline alpha --data {tmp_path / 'mine.npz'} --out"
+    first = command(line, tmp_path / "out")
+    records, table = read(tmp_path / "out")
+    assert [(row[0], row[2]) for row in table] == [
+        ("baseline", "320"),
+        ("alpha", "960"),
+        ("baseline, 6 epochs", "960"),
+    ]
+    assert {(run["tuning"], run["settings"]["seed"]) for run in records} == {
+        (True, 1000),
+        (False, 0),
+    }
+    assert str(tmp_path) not in json.dumps(records)
+    monkeypatch.delattr(Trainer, "epoch")
+    assert command(line, tmp_path / "out") == first
+    shutil.rmtree(tmp_path / "out" / "runs")
+    (tmp_path / "mine.npz").unlink()
+    assert command("study equal-cost --redraw --out", tmp_path / "out") == first
+
+
+def simulated(study, loss, limit=math.inf, **overrides):
+    """Runs a study with `loss(settings)` in place of training. α-SVRG costs 2.5 times as much."""
+
+    def train(settings, _):
+        cost = 100 if settings.method == "baseline" else 250
+        rows = [
+            {
+                "train_loss": loss(settings),
+                "gradient_evaluations": n * cost,
+                "seconds": 9 + n * cost / 100,
+            }
+            for n in range(1, settings.epochs + 1)
+        ]
+        return runner.Outcome(rows, diverged=settings.learning_rate > limit)
+
+    cells = design.cells(study, {"learning_rate": 1.0, **overrides})
+    runs = runner.run(study, cells, train)
+    return {run.line: run.settings for run in runs if not run.tuning}
+
+
+PAIR = design.Study("", design.each("method", "baseline", "alpha"), tune="each")
+
+
+@pytest.mark.parametrize(("best", "limit"), [(1, 9), (8, 9), (1 / 16, 9), (4, 1.5), (1 / 16, 0.1)])
+def test_tuning_finds_the_best_rate_that_does_not_diverge(best, limit):
+    lines = simulated(PAIR, lambda s: math.log(s.learning_rate / best) ** 2, limit)
+    assert lines["baseline"]["learning_rate"] == (best if best < limit else 1)
+
+
+@pytest.mark.parametrize(("tune", "rates"), [("each", [2, 8]), ("first", [2, 2]), (None, [1, 1])])
+def test_whose_rate_is_tuned(tune, rates):
+    loss = lambda s: abs(s.learning_rate - {"baseline": 2, "alpha": 8}[s.method])
+    lines = simulated(dataclasses.replace(PAIR, tune=tune), loss)
+    assert [settings["learning_rate"] for settings in lines.values()] == rates
+
+
+def test_tuning_gives_up_with_a_remedy():
+    with pytest.raises(UsageError, match=r"No best rate for baseline .* another --learning-rate"):
+        simulated(PAIR, lambda s: -s.learning_rate)
+
+
+@pytest.mark.parametrize("cost", ["gradient_evaluations", "seconds"])
+def test_the_longer_baseline_has_the_budget_a_whole_schedule_and_its_own_rate(cost):
+    study = dataclasses.replace(PAIR, cost=cost, equal_budgets=True)
+    loss = lambda s: abs(s.learning_rate - (1 if s.epochs == 10 else 0.25))
+    *_, (line, longer) = simulated(study, loss, epochs=10, warmup_epochs=2).items()
+    assert line == "baseline, 25 epochs"
+    assert (longer["epochs"], longer["warmup_epochs"], longer["learning_rate"]) == (25, 5, 0.25)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [(None, "Cannot read"), ("{", "damaged"), ("[]", "damaged"), ("", "no results")],
+)
+def test_redraw_without_usable_records(command, tmp_path, text, message):
+    if text is not None:
+        (tmp_path / "records.jsonl").write_text(text)
+    assert message in command("study alpha0 --redraw --out", tmp_path, fails=True)
 
 
 def test_a_diverged_run_is_reported_and_the_study_goes_on(command, tmp_path):
@@ -66,6 +176,7 @@ def test_full_scale_cells_follow_the_paper():
         ("study nothing", "Choose from: variance"),
         ("study alpha0 --alpha0 0.3", "varies --alpha0 itself"),
         ("study alpha0 --only svrg", "--only has no 'svrg'"),
+        ("study alpha0 --redraw --epochs 3", "takes only --out"),
         ("study alpha0 --seeds 1 1", "different numbers"),
     ],
 )

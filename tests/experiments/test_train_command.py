@@ -234,6 +234,8 @@ def test_moved_data_resume_and_changed_or_corrupt_data_do_not(command, tmp_path)
         ("--cached --snapshot-batches 4", "Drop it, or --snapshot-batches"),
         ("--snapshot-batches 0", "--snapshot-batches must be above 0"),
         ("--batch-size 1024 --track-variance", "two batches"),
+        ("--train-loss excess", "needs --model logistic"),
+        ("--label-noise 1", "--label-noise must be"),
         ("--coordinator 127.0.0.1:1", "go together"),
     ],
 )

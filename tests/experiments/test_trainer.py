@@ -1,15 +1,17 @@
 """The trainer against softmax regression written out in NumPy."""
 
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
 import pytest
 from scipy.special import log_softmax, softmax
+from sklearn.linear_model import LogisticRegression
 
 from svrg_experiments import data, models
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import objective, optimizer, programs
+from svrg_experiments.training import minimum, objective, optimizer, programs, run
 from svrg_experiments.training.evaluation import evaluate
 from svrg_experiments.training.trainer import Trainer
 
@@ -245,3 +247,36 @@ def test_bfloat16_compute_follows_float32_and_keeps_float32_state(dataset):
     state, _ = trainer.epoch(state, 0)
     assert 1e-6 < np.abs(matrix(state.params) - expected).max() < 2e-3
     assert state.opt_state[0].full_grad["head"]["kernel"].dtype == np.float32
+
+
+def test_the_convex_minimum_is_scikit_learn_s_and_svrg_reaches_it(tmp_path):
+    changes = {
+        "method": "svrg",
+        "epochs": 60,
+        "momentum": 0,
+        "learning_rate": 0.1,
+        "weight_decay": 0.5,
+    }
+    settings = dataclasses.replace(
+        BASE, train_examples=128, label_smoothing=0, train_loss="excess", **changes
+    )
+    dataset = run.load_data(settings)
+    (whole,) = data.eval_batches(dataset, "train", 128)
+    fit = LogisticRegression(C=1 / (0.5 * 128), tol=1e-10, max_iter=1000)
+    fit.fit(whole["image"].reshape(128, -1).astype(float), whole["label"])
+    head = {"kernel": fit.coef_.T, "bias": fit.intercept_}
+    assert abs(minimum.Problem(dataset, 0.5).excess({"head": head})) < 1e-10
+
+    gaps = [
+        row["train_loss"] for row in run.run(settings, tmp_path, label="", checkpoint_seconds=99)
+    ]
+    assert all(0 < after < before for before, after in itertools.pairwise(gaps[::10]))
+    assert gaps[-1] < gaps[0] / 100
+
+
+def test_noise_makes_exactly_that_share_of_the_training_labels_wrong():
+    settings = Settings(train_examples=1000)
+    noisy, clean = (run.load_data(dataclasses.replace(settings, label_noise=x)) for x in (0.4, 0))
+    wrong, right = (dataset.train.labels(np.arange(1000)) for dataset in (noisy, clean))
+    assert ((wrong != right).sum(), set(wrong)) == (400, set(range(10)))
+    assert noisy.val is clean.val

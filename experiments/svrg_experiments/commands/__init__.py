@@ -10,7 +10,7 @@ _COMMANDS = {
     "compare": "train one model with and without SVRG, and compare",
     "train": "train one model with one method, resumably",
     "eval": "score a run's checkpoint",
-    "study": "run one of the paper's analyses over seeds",
+    "study": "run a grid over seeds: the paper's analyses, or methods at equal cost",
     "models": "list the models and their sizes",
 }
 _USAGE = "usage: svrg-optax COMMAND [--help | FLAGS]\n\n" + "\n".join(

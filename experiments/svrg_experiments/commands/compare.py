@@ -34,7 +34,9 @@ def main(args: list[str]) -> None:
     runtime.start()
     outcomes = {_label(s): runner.attempt(s, out / s.method, _label(s), lines=3) for s in runs}
 
-    loss = "training loss" if shared.train_loss == "whole" else "batch loss"
+    loss = {"whole": "training loss", "batches": "batch loss", "excess": "excess"}[
+        shared.train_loss
+    ]
     header = ["method", loss, "validation accuracy", "gradient evaluations", "seconds"]
     console.table(header, [[label, *_final(outcome)] for label, outcome in outcomes.items()])
     panels = [

@@ -2,34 +2,38 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import tyro
 
 from svrg_experiments import console
 from svrg_experiments.commands import flags, runtime
 from svrg_experiments.errors import UsageError
-from svrg_experiments.studies import design, report, runner
+from svrg_experiments.studies import design, records, report, runner
 from svrg_experiments.studies.catalogue import STUDIES
 from svrg_experiments.training import folder
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Runs one of the paper's analyses over seeds, and draws it. The same command resumes.
+    """Runs a grid of contenders over seeds, and draws it. The same command resumes.
 
-    A setting's flag applies to every run. Without one, the study's own value holds.
+    A setting's flag applies to every run. Without one, the study's own value holds. Where a
+    study tunes the rate, --learning-rate is where the search starts.
     """
 
     name: tyro.conf.Positional[str | None] = None
     """The study. Leave it out for the list."""
     out: Path | None = None
     """Gets the runs, records.jsonl, table.md and figure.png. None is runs/NAME."""
-    seeds: tuple[int, ...] = (0, 1, 2)
-    """Each cell runs once for each."""
+    seeds: tuple[int, ...] | None = None
+    """Each cell runs once for each. None is the study's own, which for most are 0 1 2."""
     only: tuple[str, ...] = ()
     """Keep only these panels, lines or swept values, named as in the table."""
     quick: bool = False
-    """A few seconds on digits, to see that it works."""
+    """A few seconds on digits, and without tuning, to see that it works."""
+    redraw: bool = False
+    """Train nothing: make table.md and figure.png again from records.jsonl."""
 
 
 def main(args: list[str]) -> None:
@@ -39,13 +43,25 @@ def main(args: list[str]) -> None:
         return
     if options.name not in STUDIES:
         raise UsageError(f"There is no study {options.name!r}. Choose from: {', '.join(STUDIES)}")
-    if not options.seeds or len(set(options.seeds)) < len(options.seeds):
-        raise UsageError("--seeds needs one or more different numbers")
     study = STUDIES[options.name]
+    out = options.out or Path("runs") / (options.name + "-quick" * options.quick)
+    if options.redraw:
+        if overrides or options.only or options.seeds is not None:
+            raise UsageError("--redraw draws the records as they are, and takes only --out")
+        report.write(study, records.read(out), out)
+    else:
+        _train(study, options, overrides, out)
+    console.say(f"records.jsonl, table.md and figure.png are in {out}")
+
+
+def _train(study: design.Study, options: Options, overrides: dict[str, Any], out: Path) -> None:
+    seeds = study.seeds if options.seeds is None else options.seeds
+    if not seeds or len(set(seeds)) < len(seeds):
+        raise UsageError("--seeds needs one or more different numbers")
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
     cells = design.cells(study, overrides)
-    out = options.out or Path("runs") / (options.name + "-quick" * options.quick)
     runtime.start()
     with folder.locked(out):
-        report.write(study, runner.run(cells, options.seeds, out), options.seeds, out)
-    console.say(f"records.jsonl, table.md and figure.png are in {out}")
+        runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, runner.in_folders(out))
+        records.write(out, runs)
+        report.write(study, runs, out)

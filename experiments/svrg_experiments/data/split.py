@@ -1,5 +1,6 @@
 """The chosen examples of one split, kept in memory or read as they are needed."""
 
+import copy
 import threading
 
 import numpy as np
@@ -47,6 +48,14 @@ class Split:
         if self._labels is None:
             return self._examples.labels(self._rows[indices]).astype(np.int32)
         return self._labels[indices]
+
+    def mislabelled(self, share: float, classes: int) -> "Split":
+        """A copy in which a fixed random `share` of the examples has one of the other classes."""
+        rng, result = np.random.RandomState(0), copy.copy(self)
+        wrong = rng.permutation(len(self)) < round(share * len(self))
+        labels = self.labels(np.arange(len(self))) + wrong * rng.randint(1, classes, len(self))
+        result._labels = (labels % classes).astype(np.int32)
+        return result
 
     def pixels(self, indices: np.ndarray) -> np.ndarray:
         """The uint8 images, resized and cropped for evaluation."""

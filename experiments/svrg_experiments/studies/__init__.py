@@ -1,1 +1,1 @@
-"""The paper's analyses: definitions as data, one runner and one report."""
+"""The one way to make many runs: definitions as data, a runner, records and a report."""

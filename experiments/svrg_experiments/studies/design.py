@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from svrg_experiments import presets
 from svrg_experiments.errors import UsageError
@@ -37,6 +37,14 @@ class Study:
         base: Settings of every run. The user's flags win over these, and the axes over both.
         metrics: Keys of `metrics.jsonl`.
         scale_rate: Scale the learning rate in proportion to a swept batch size.
+        seeds: Each cell runs once for each.
+        tune: Search for the best rate of `each` line, or for that of the `first`, which all then
+            take. The search starts from the rate in the settings.
+        tuning_seed: The seed of that search.
+        cost: The key of `metrics.jsonl` to draw the curves against, beside epochs.
+        equal_budgets: Also run the first line, a baseline, for as many epochs as each other line
+            costs, with its own full schedule.
+        floor: Report values below this as just that.
         quick: Fields of this study to replace at the quick scale.
     """
 
@@ -47,6 +55,12 @@ class Study:
     base: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     metrics: tuple[str, ...] = ("train_loss", "val_top1")
     scale_rate: bool = False
+    seeds: tuple[int, ...] = (0, 1, 2)
+    tune: Literal["each", "first"] | None = None
+    tuning_seed: int = 0
+    cost: Literal["gradient_evaluations", "seconds"] | None = None
+    equal_budgets: bool = False
+    floor: float | None = None
     quick: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
@@ -56,24 +70,43 @@ class Cell(NamedTuple):
     line: str
     settings: Settings
 
+    @property
+    def name(self) -> str:
+        return " ".join(filter(None, [self.panel, self.line, f"at {self.x:g}" if self.x else ""]))
+
+
+def each(setting: str, *values: str) -> Axis:
+    return {value: {setting: value} for value in values}
+
 
 def scaled_down(study: Study) -> Study:
     """Seconds of work on digits. It shows that the study runs, and nothing about the method."""
     first = dict(itertools.islice(study.panels.items(), 1))
     x = study.x and (study.x[0], study.x[1][:2])
-    changes = {"panels": first, "x": x, "base": {**study.base, **_QUICK}, **study.quick}
-    return dataclasses.replace(study, **changes)
+    changes: dict[str, Any] = {
+        "panels": first,
+        "x": x,
+        "base": {**study.base, **_QUICK},
+        "tune": None,
+    }
+    return dataclasses.replace(study, **changes | dict(study.quick))
 
 
 def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
-    """Keeps the named panels, lines and x values. An axis with none named stays whole."""
+    """Keeps the named panels, lines and x values. An axis with none named stays whole.
+
+    A first line that sets the others' rate also stays.
+    """
     values = {f"{value:g}": value for value in study.x[1]} if study.x else {}
     known = [label for label in [*study.panels, *study.lines, *values] if label]
     if unknown := [label for label in labels if label not in known]:
         raise UsageError(f"--only has no {unknown[0]!r}. Choose from: {', '.join(known)}")
     keep = lambda axis: {k: v for k, v in axis.items() if k in labels} or axis
     x = study.x and (study.x[0], tuple(keep(values).values()))
-    return dataclasses.replace(study, panels=keep(study.panels), lines=keep(study.lines), x=x)
+    first = dict(itertools.islice(study.lines.items(), study.tune == "first"))
+    return dataclasses.replace(
+        study, panels=keep(study.panels), lines=first | keep(study.lines), x=x
+    )
 
 
 def cells(study: Study, overrides: Mapping[str, Any]) -> list[Cell]:

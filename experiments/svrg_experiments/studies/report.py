@@ -1,18 +1,18 @@
-"""A study's records, table and figure, with the mean and deviation over seeds."""
+"""A study's table and figure, from its records alone: the mean and deviation over seeds."""
 
-import dataclasses
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from svrg_experiments import console, plots
-from svrg_experiments.studies.design import Cell, Study
-from svrg_experiments.studies.runner import Outcome
+from svrg_experiments.errors import UsageError
+from svrg_experiments.studies.design import Study
+from svrg_experiments.studies.records import Record
 from svrg_experiments.training.folder import write_whole
 
-Results = dict[Cell, list[Outcome]]
+# Runs that differ only in their seed, by panel, x and line.
+Groups = dict[tuple[str, float | None, str], list[Record]]
 
 _NAMES = {
     "train_loss": "training loss",
@@ -20,90 +20,115 @@ _NAMES = {
     "variance_directional": "directional variance",
     "variance_total": "total variance",
     "variance_spectral": "spectral variance",
+    "gradient_evaluations": "gradient evaluations (thousands)",
 }
 
 
-def write(study: Study, results: Results, seeds: tuple[int, ...], out: Path) -> None:
-    records = (
-        {
-            "panel": cell.panel,
-            "x": cell.x,
-            "line": cell.line,
-            "settings": dataclasses.asdict(dataclasses.replace(cell.settings, seed=seed)),
-            **outcome._asdict(),
-        }
-        for cell, outcomes in results.items()
-        for seed, outcome in zip(seeds, outcomes, strict=True)
-    )
-    write_whole(out / "records.jsonl", "".join(json.dumps(record) + "\n" for record in records))
-
-    header, rows = _table(study, results)
-    lines = [header, ["---"] * len(header), *rows]
-    write_whole(out / "table.md", "".join(f"| {' | '.join(line)} |\n" for line in lines))
-    console.table(header, rows, labels=len(header) - len(study.metrics))
-
-    panels = [_panel(study, results, p, metric) for p in study.panels for metric in study.metrics]
-    columns = len(study.metrics) if len(study.metrics) > 1 else min(3, len(panels))
-    title = f"{study.question} (mean and deviation of {len(seeds)} seed(s))"
-    plots.draw(out / "figure.png", title, panels, columns)
+def write(study: Study, records: list[Record], out: Path) -> None:
+    write_whole(out / "table.md", markdown(study, records))
+    header, *rows = _table(study, _groups(study, records))
+    console.table(header, rows, labels=header.index("line") + 1)
+    draw(study, records, out / "figure.png")
 
 
-def _name(key: str) -> str:
+def draw(study: Study, records: list[Record], path: Path) -> None:
+    groups = _groups(study, records)
+    views = [(metric, "epoch") for metric in study.metrics]
+    if study.cost:
+        views = views[:1] + [(metric, study.cost) for metric in study.metrics]
+    titles = dict.fromkeys(panel for panel, _, _ in groups)
+    panels = [_panel(study, groups, title, *view) for title in titles for view in views]
+    columns = len(views) if len(views) > 1 else 2 if len(panels) == 4 else min(3, len(panels))
+    seeds = len(next(iter(groups.values())))
+    title = f"{study.question} (mean and deviation of {seeds} seed(s))"
+    plots.draw(path, title, panels, columns)
+
+
+def markdown(study: Study, records: list[Record]) -> str:
+    header, *rows = _table(study, _groups(study, records))
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+
+
+def _groups(study: Study, records: list[Record]) -> Groups:
+    groups: Groups = {}
+    for run in records:
+        if (run.x is None) != (study.x is None) or not (
+            run.tuning or all(set(study.metrics) <= set(row) for row in run.rows)
+        ):
+            raise UsageError("These records are from another study. Name the one that made them")
+        if not run.tuning:
+            groups.setdefault((run.panel, run.x, run.line), []).append(run)
+    return groups
+
+
+def _name(study: Study, key: str) -> str:
+    if key == "train_loss" and study.base.get("train_loss") == "excess":
+        return "excess over the minimum"
     return _NAMES.get(key, key.replace("_", " "))
 
 
 def _spread(values: Any) -> tuple[Any, Any]:
     """The mean and the sample deviation over axis 0. One seed has no deviation."""
-    return np.mean(values, axis=0), np.std(values, axis=0, ddof=1) if len(values) > 1 else None
+    offsets = np.subtract(values, values[0])  # Equal values then give exactly 0.
+    return np.mean(values, axis=0), np.std(offsets, axis=0, ddof=1) if len(values) > 1 else None
 
 
-def _final(outcomes: list[Outcome], metric: str) -> tuple[Any, Any]:
-    return _spread([np.nan if o.diverged else o.rows[-1][metric] for o in outcomes])
+def _final(runs: list[Record], metric: str) -> tuple[Any, Any]:
+    return _spread([run.final(metric) for run in runs])
 
 
-def _table(study: Study, results: Results) -> tuple[list[str], list[list[str]]]:
-    def entry(outcomes: list[Outcome], metric: str) -> str:
-        if diverged := sum(outcome.diverged for outcome in outcomes):
-            return f"{diverged} of {len(outcomes)} diverged"
-        mean, deviation = _final(outcomes, metric)
+def _table(study: Study, groups: Groups) -> list[list[str]]:
+    def entry(runs: list[Record], metric: str) -> str:
+        if diverged := sum(run.diverged for run in runs):
+            return f"{diverged} of {len(runs)} diverged"
+        if study.floor and max(run.final(metric) for run in runs) < study.floor:
+            return f"below {study.floor:g}"
+        mean, deviation = _final(runs, metric)
         return f"{mean:#.4g}" + ("" if deviation is None else f" ± {deviation:.2g}")
 
-    has_panels = any(study.panels)
-    header = ["panel"] * has_panels + ([_name(study.x[0])] if study.x else []) + ["line"]
-    rows = [
-        [cell.panel] * has_panels
-        + ([f"{cell.x:g}"] if study.x else [])
-        + [cell.line, *(entry(outcomes, metric) for metric in study.metrics)]
-        for cell, outcomes in results.items()
-    ]
-    return header + [f"final {_name(metric)}" for metric in study.metrics], rows
+    def row(panel: str, x: float | None, line: str, runs: list[Record]) -> dict[str, str]:
+        cells = {"panel": panel} if any(panel for panel, _, _ in groups) else {}
+        cells |= {_name(study, study.x[0]): f"{x:g}"} if study.x else {}
+        cells |= {"line": line}
+        if study.tune:
+            cells["rate"] = f"{runs[0].settings['learning_rate']:g}"
+        for key in ("gradient_evaluations", "seconds") if study.cost else ():
+            spent = np.median([run.final(key) for run in runs])
+            cells[key.replace("_", " ")] = "" if np.isnan(spent) else f"{spent:,.0f}"
+        return cells | {f"final {_name(study, key)}": entry(runs, key) for key in study.metrics}
+
+    rows = [row(*place, runs) for place, runs in groups.items()]
+    return [list(rows[0]), *(list(cells.values()) for cells in rows)]
 
 
-def _panel(study: Study, results: Results, panel: str, metric: str) -> plots.Panel:
+def _panel(study: Study, groups: Groups, title: str, metric: str, axis: str) -> plots.Panel:
     curves = {}
-    for line in study.lines:
-        group = [outcomes for c, outcomes in results.items() if (c.panel, c.line) == (panel, line)]
+    for index, line in enumerate(dict.fromkeys(line for _, _, line in groups)):
+        own: Any = {x: runs for (p, x, name), runs in groups.items() if (p, name) == (title, line)}
+        if not own:
+            continue
         if study.x:
-            means, deviations = zip(*(_final(outcomes, metric) for outcomes in group), strict=True)
-            curves[line] = plots.Curve(
-                study.x[1], means, None if None in deviations else deviations
-            )
+            means, deviations = zip(*(_final(runs, metric) for runs in own.values()), strict=True)
+            curve = plots.Curve(list(own), means, None if None in deviations else deviations)
         else:
-            curves[line] = _over_epochs(group[0], metric)
-    if not study.x:
-        return plots.Panel(panel, "epoch", _name(metric), curves)
-    setting, values = study.x
-    return plots.Panel(panel, _name(setting), _name(metric), curves, max(values) > 10 * min(values))
+            curve = _over_training(own[None], metric, axis, study.floor)
+        curves[line] = curve._replace(color=f"C{index}", dashed=line.endswith(" epochs"))
+    swept = [x for _, x, _ in groups if x is not None]
+    x_label = _name(study, study.x[0] if study.x else axis)
+    log_x = bool(swept) and max(swept) > 10 * min(swept)
+    log_y = False if metric in ("val_top1", "optimal_coefficient", "correlation") else None
+    return plots.Panel(title, x_label, _name(study, metric), curves, log_x, log_y)
 
 
-def _over_epochs(outcomes: list[Outcome], metric: str) -> plots.Curve:
+def _over_training(runs: list[Record], metric: str, axis: str, floor: float | None) -> plots.Curve:
     """Tracked metrics have points within epochs. A curve ends where any seed diverged."""
 
     def points(rows: list[Any]) -> list[Any]:
         tracked = [point for row in rows for point in row.get("tracked", []) if metric in point]
         return tracked or rows
 
-    series = [points(outcome.rows) for outcome in outcomes]
+    series = [points(run.rows) for run in runs]
     length = min(map(len, series))
-    values = [[point[metric] for point in seed[:length]] for seed in series]
-    return plots.Curve([point["epoch"] for point in series[0][:length]], *_spread(values))
+    x, y = ([[point[key] for point in seed[:length]] for seed in series] for key in (axis, metric))
+    unit = 1000 if axis == "gradient_evaluations" else 1
+    return plots.Curve(np.median(x, axis=0) / unit, *_spread(np.maximum(y, floor or -np.inf)))

@@ -1,23 +1,35 @@
-"""Runs a study's cells over seeds, each in a folder named by its settings."""
+"""Runs a study: tunes rates, repeats over seeds, and gives the baseline equal budgets."""
 
 import dataclasses
 import hashlib
+import itertools
 import json
+import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from svrg_experiments import console
+from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.studies.design import Cell
+from svrg_experiments.studies import records
+from svrg_experiments.studies.design import Cell, Study
+from svrg_experiments.studies.records import Record
 from svrg_experiments.training import run as training
 from svrg_experiments.training.folder import Row
 
 CHECKPOINT_SECONDS = 60
+_MOST_DOUBLINGS = 12
 
 
 class Outcome(NamedTuple):
     rows: list[Row]
     diverged: bool
+
+
+Train = Callable[[Settings, str], Outcome]  # Also takes the run's name in progress messages.
 
 
 def digest(settings: Settings) -> str:
@@ -37,21 +49,107 @@ def attempt(settings: Settings, out: Path, label: str, lines: int) -> Outcome:
     return Outcome(rows, diverged=False)
 
 
-def run(cells: list[Cell], seeds: tuple[int, ...], out: Path) -> dict[Cell, list[Outcome]]:
-    outcomes: dict[Settings, list[Outcome]] = {}
-    for cell in cells:
-        if cell.settings not in outcomes:
-            name = " ".join(
-                filter(None, [cell.panel, cell.line, f"at {cell.x:g}" if cell.x else ""])
+def in_folders(out: Path) -> Train:
+    """Each run gets a folder that is named by its settings, so it is trained only once."""
+    outcomes: dict[Settings, Outcome] = {}
+
+    def train(settings: Settings, label: str) -> Outcome:
+        if settings not in outcomes:
+            name = f"{settings.method}-{digest(dataclasses.replace(settings, seed=0))}"
+            folder = out / "runs" / name / f"seed-{settings.seed}"
+            outcomes[settings] = attempt(settings, folder, label, lines=1)
+        return outcomes[settings]
+
+    return train
+
+
+def run(study: Study, cells: list[Cell], train: Train) -> list[Record]:
+    groups = itertools.groupby(cells, lambda cell: (cell.panel, cell.x))
+    return [record for _, group in groups for record in _contest(study, list(group), train)]
+
+
+def _contest(study: Study, cells: list[Cell], train: Train) -> list[Record]:
+    """Runs the lines of one panel, at one x."""
+    done: list[Record] = []
+
+    def tuned(cell: Cell) -> Cell:
+        trials = list(_tune(cell, study.tuning_seed, train))
+        done.extend(trials)
+        return _with(cell, learning_rate=_best(trials).settings["learning_rate"])
+
+    def repeat(cell: Cell) -> list[Record]:
+        cell = tuned(cell) if study.tune == "each" else cell
+        runs = [_record(_with(cell, seed=seed), train) for seed in study.seeds]
+        done.extend(runs)
+        return runs
+
+    if study.tune == "first":
+        rate = tuned(cells[0]).settings.learning_rate
+        cells = [_with(cell, learning_rate=rate) for cell in cells]
+    first, *others = map(repeat, cells)
+    if study.cost and study.equal_budgets and cells[0].settings.method == "baseline":
+        for epochs in _budgets(first, others, study.cost):
+            settings = cells[0].settings
+            warmup = settings.warmup_epochs * epochs / settings.epochs
+            longer = _with(cells[0], epochs=epochs, warmup_epochs=warmup)
+            repeat(longer._replace(line=f"{longer.line}, {epochs} epochs"))
+    return done
+
+
+def _budgets(baseline: list[Record], rivals: list[list[Record]], cost: str) -> list[int]:
+    """The baseline's epochs that cost what each rival does, where that is more than its own."""
+
+    def per_epoch(runs: list[Record]) -> float:
+        costs = np.concatenate([np.diff([0, *(row[cost] for row in run.rows)]) for run in runs])
+        # The median leaves out compilation.
+        return float(np.median(costs) if cost == "seconds" else np.mean(costs))
+
+    finished = lambda runs: [run for run in runs if not run.diverged]
+    if not (baseline := finished(baseline)):
+        return []
+    exact = [
+        len(runs[0].rows) * per_epoch(runs) / per_epoch(baseline)
+        for runs in map(finished, rivals)
+        if runs
+    ]
+    budgets = {math.ceil(epochs) if cost == "seconds" else round(epochs) for epochs in exact}
+    return sorted(epochs for epochs in budgets if epochs > len(baseline[0].rows))
+
+
+def _tune(cell: Cell, seed: int, train: Train) -> Iterator[Record]:
+    """Doubles or halves the rate until both neighbours end at a higher training loss."""
+    start = cell.settings.learning_rate
+    assert start is not None
+    untracked = {"track_variance": False, "track_coefficient": False, "track_points": 1}
+    trials: dict[int, Record] = {}
+    best = 0
+    while missing := [k for k in (best, best - 1, best + 1) if k not in trials]:
+        if abs(best) > _MOST_DOUBLINGS:
+            raise UsageError(
+                f"No best rate for {cell.name} lies near {start:g}. Try another --learning-rate"
             )
-            folder = out / "runs" / f"{cell.settings.method}-{digest(cell.settings)}"
-            outcomes[cell.settings] = [
-                attempt(
-                    dataclasses.replace(cell.settings, seed=seed),
-                    folder / f"seed-{seed}",
-                    f"{name}, seed {seed}",
-                    lines=1,
-                )
-                for seed in seeds
-            ]
-    return {cell: outcomes[cell.settings] for cell in cells}
+        for k in missing:
+            trial = _with(cell, seed=seed, learning_rate=start * 2.0**k, **untracked)
+            trials[k] = _record(trial, train, tuning=True)
+            yield trials[k]
+        best = round(math.log2(_best(list(trials.values())).settings["learning_rate"] / start))
+
+
+def _best(trials: list[Record]) -> Record:
+    """Of equal losses, as when all diverge, the lowest rate's."""
+    loss = lambda run: math.inf if run.diverged else run.final("train_loss")
+    return min(trials, key=lambda run: (loss(run), run.settings["learning_rate"]))
+
+
+def _with(cell: Cell, **changes: Any) -> Cell:
+    return cell._replace(settings=dataclasses.replace(cell.settings, **changes))
+
+
+def _record(cell: Cell, train: Train, tuning: bool = False) -> Record:
+    settings = cell.settings
+    detail = f"trying rate {settings.learning_rate:g}" if tuning else f"seed {settings.seed}"
+    rows, diverged = train(settings, f"{cell.name}, {detail}")
+    rows = records.rounded(rows[-1:] if tuning else rows)
+    return Record(
+        cell.panel, cell.x, cell.line, records.shareable(settings), rows, diverged, tuning
+    )

@@ -1,6 +1,7 @@
 """A whole run in a folder, which the same call resumes."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import time
@@ -14,7 +15,7 @@ import numpy as np
 from svrg_experiments import console, data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import checkpoints, devices, events, folder
+from svrg_experiments.training import checkpoints, devices, events, folder, minimum
 from svrg_experiments.training.evaluation import evaluate
 from svrg_experiments.training.folder import Row
 from svrg_experiments.training.programs import State
@@ -39,7 +40,11 @@ def _load(**options: Any) -> data.Dataset:
 
 def load_data(settings: Settings) -> data.Dataset:
     """Successive runs on the same data load them once."""
-    return _load(**settings.data_options())
+    dataset = _load(**settings.data_options())
+    if not settings.label_noise:
+        return dataset
+    noisy = dataset.train.mislabelled(settings.label_noise, len(dataset.class_names))
+    return dataclasses.replace(dataset, train=noisy)
 
 
 def forget_data() -> None:
@@ -136,9 +141,14 @@ def _row(trainer: Trainer, state: State, result: EpochResult, earlier: list[Row]
     batch_size = settings.batch_size // settings.accumulate
     score = lambda split: evaluate(network, state, trainer.dataset, split, batch_size)
     val, number = score("val"), len(earlier) + 1
+    if settings.train_loss == "excess":
+        problem = minimum.Problem(trainer.dataset, settings.weight_decay or 0)
+        train_loss = problem.excess(state.params)
+    else:
+        train_loss = score("train").loss if settings.train_loss == "whole" else result.batch_loss
     row: Row = {
         "epoch": number,
-        "train_loss": score("train").loss if settings.train_loss == "whole" else result.batch_loss,
+        "train_loss": train_loss,
         "batch_loss": result.batch_loss,
         "val_loss": val.loss,
         "val_top1": val.top1,

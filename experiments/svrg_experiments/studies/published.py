@@ -1,0 +1,194 @@
+"""The studies behind the manual's tables and figures, at a scale that two CPU cores can run."""
+
+from dataclasses import replace
+from typing import Any
+
+from svrg_experiments.studies.design import Axis, Study
+from svrg_experiments.studies.paper import DEPTHS, STUDIES_OF_THE_PAPER
+
+# With the paper's a0 for its MLPs. The cache changes the cost, and not the trajectory.
+_MLP = {"data": "cifar10", "batch_size": 128, "val_examples": 2000, "alpha0": 0.5, "cached": True}
+_LARGE = _MLP | {"train_examples": 10_000, "epochs": 20}
+_SGD: dict[str, Any] = {"optimizer": "sgd", "learning_rate": 0.02}
+_CONSTANT = {"rate_schedule": "constant"}
+_OPTIMIZERS: Axis = {"SGD": _SGD, "AdamW": {"learning_rate": 5e-4}}
+_LINES: Axis = {
+    "baseline": {"method": "baseline"},
+    "SVRG": {"method": "svrg"},
+    "α-SVRG": {"method": "alpha"},
+    "early α-SVRG": {"method": "early"},
+    "adaptive": {"method": "adaptive"},
+}
+
+
+def _lines(*names: str) -> dict[str, Any]:
+    return {name: _LINES[name] for name in names}
+
+
+def _longer(epochs: int) -> dict[str, Any]:
+    return {f"baseline, {epochs} epochs": {"method": "baseline", "epochs": epochs}}
+
+
+def _ablation(name: str, **changes: Any) -> Study:
+    """The rate is the best for the baseline at batch 128, of 2.5e-4, 5e-4, 1e-3 and 2e-3."""
+    study, small = STUDIES_OF_THE_PAPER[name], {"train_examples": 2560, "epochs": 12}
+    return replace(
+        study,
+        question=f"mlp4 on 2,560 images. {study.question}",
+        base=_MLP | small | {"learning_rate": 1e-3},
+        metrics=("train_loss",),
+        **changes,
+    )
+
+
+_VARIANCE = Study(
+    "Variance under SGD on 10,000 images",
+    lines=_lines("baseline", "SVRG", "α-SVRG"),
+    panels={model: DEPTHS[model] for model in ("logistic", "mlp4")},
+    base=_LARGE | _SGD | {"track_variance": True},
+    metrics=STUDIES_OF_THE_PAPER["variance"].metrics,
+    tune="first",
+)
+_DEPTH = Study(
+    "The optimal coefficient on 10,000 images, at each model's best rate",
+    lines=DEPTHS,
+    panels=_OPTIMIZERS,
+    base=_LARGE | {"method": "baseline", "track_coefficient": True, "track_points": 3},
+    metrics=("optimal_coefficient", "correlation"),
+    tune="each",
+)
+_METHODS = Study(
+    "mlp4 on 10,000 images",
+    lines={**_LINES, **_longer(40)},
+    panels=_OPTIMIZERS,
+    base=_LARGE,
+    tune="first",
+    cost="gradient_evaluations",
+    quick={"lines": {**_lines("baseline", "adaptive"), **_longer(4)}},
+)
+_CONTEST = Study(
+    "Early, rarer and sampled snapshots for mlp2 on 5,000 images",
+    lines=_lines("baseline", "α-SVRG", "early α-SVRG")
+    | {
+        "rarer snapshots": {"cached": False, "snapshot_interval": 4 * 39},
+        "sampled snapshots": {"cached": False, "snapshot_batches": 10},
+    },
+    base=_LARGE | {"model": "mlp2", "train_examples": 5000, "learning_rate": 4e-3},
+    tune="each",
+    cost="gradient_evaluations",
+    equal_budgets=True,
+)
+_FOUR = _lines("baseline", "SVRG", "α-SVRG", "adaptive")
+_CONVEX = {"model": "logistic", "image_size": 8, "train_loss": "excess"}
+
+PUBLISHED = {
+    "mlp-variance": _VARIANCE,
+    "mlp-variance-constant": replace(
+        _VARIANCE,
+        question="Variance of mlp4 under SGD at a constant rate",
+        lines=_lines("baseline", "SVRG"),
+        panels={"": {}},
+        base={**_VARIANCE.base, **_CONSTANT, "learning_rate": 0.01},
+        seeds=(0, 1),
+    ),
+    "mlp-variance-all": replace(
+        _VARIANCE,
+        question="Variance under SGD on all images, at the rate tuned on 10,000",
+        lines=_lines("baseline", "SVRG"),
+        base={**_VARIANCE.base, "train_examples": None, "val_examples": None, "epochs": 30},
+        seeds=(0,),
+        tune=None,
+    ),
+    "mlp-depth": _DEPTH,
+    "mlp-depth-one-rate": replace(
+        _DEPTH,
+        question="The optimal coefficient on 10,000 images, at mlp4's best rate",
+        panels={"SGD": _SGD, "AdamW": {"learning_rate": 1e-3}},
+        tune=None,
+    ),
+    "mlp-depth-constant": replace(
+        _DEPTH,
+        question="The optimal coefficient in mid-epoch, under SGD at the best constant rate",
+        lines={"mlp4": DEPTHS["mlp4"]},
+        panels={"": {}},
+        base={**_DEPTH.base, **_SGD, **_CONSTANT, "learning_rate": 0.005, "track_points": 1},
+        seeds=(0, 1),
+        tune=None,
+        quick={"lines": DEPTHS},
+    ),
+    "mlp-methods": _METHODS,
+    "mlp-optimal": replace(
+        _METHODS,
+        question="mlp4 on 1,280 images, with the optimal coefficient",
+        lines={**_LINES, "optimal": {"method": "optimal"}},
+        base=_LARGE | {"train_examples": 1280},
+        cost=None,
+        quick={},
+    ),
+    "mlp-adaptive": Study(
+        "The adaptive coefficient against linear schedules, for mlp4 on 3,072 images",
+        lines=_lines("baseline")
+        | {f"a0 = {alpha0:g}": {"alpha0": alpha0} for alpha0 in (0.5, 0.75, 1.0)}
+        | _lines("adaptive"),
+        panels={
+            "SGD 0.03": _SGD | {"learning_rate": 0.03},
+            "AdamW 0.001": {"learning_rate": 1e-3},
+            "AdamW 0.004": {"learning_rate": 4e-3},
+            "AdamW 0.001, batch 32": {"learning_rate": 1e-3, "batch_size": 32},
+        },
+        base=_MLP | {"train_examples": 3072, "epochs": 12},
+        metrics=("train_loss",),
+    ),
+    "convnext-short": replace(
+        _METHODS,
+        question="convnext_femto on 5,000 images",
+        lines={**_LINES, **_longer(24)},
+        panels={"": {}},
+        base={"preset": "convnext_femto-cifar10", "cached": True, "learning_rate": 2e-3}
+        | {"train_examples": 5000, "val_examples": 1000, "epochs": 12, "alpha0": 0.5},
+        seeds=(0, 1),
+    ),
+    "mlp-alpha0": _ablation("alpha0", x=("alpha0", (0.1, 0.25, 0.5, 0.75, 1.0))),
+    "mlp-schedules": _ablation("schedules", x=None, quick={}),
+    "mlp-batch-size": _ablation("batch-size"),
+    "mlp-inner-loop": _ablation("inner-loop", x=("snapshot_interval", (2, 5, 20, 40, 120))),
+    "convex": Study(
+        "Logistic regression with an L2 penalty",
+        lines={
+            **_longer(60),
+            "constant rate, 60 epochs": {"method": "baseline", "epochs": 60, **_CONSTANT},
+            "SVRG": {"method": "svrg", **_CONSTANT},
+            "α-SVRG": {"method": "alpha"},
+            "adaptive": {"method": "adaptive", **_CONSTANT},
+        },
+        panels={f"penalty {value:g}": {"weight_decay": value} for value in (1e-1, 1e-2, 1e-3)},
+        # The batch size divides the data, so that the snapshot's gradient leaves no example out.
+        base=_LARGE | _SGD | _CONVEX | {"batch_size": 100, "epochs": 30},
+        tune="each",
+        cost="gradient_evaluations",
+        floor=1e-12,  # The minima are known no better.
+        quick={
+            "lines": {name: line | _CONVEX for name, line in _lines("baseline", "SVRG").items()}
+        },
+    ),
+    "cheaper-snapshots": _CONTEST,
+    "constant-rate": replace(
+        _CONTEST,
+        question="mlp2 on 5,000 images at a constant rate",
+        lines=_FOUR,
+        base={**_CONTEST.base, **_CONSTANT, "learning_rate": 2e-3},
+    ),
+    "noisy-labels": replace(
+        _CONTEST,
+        question="mlp2 on 5,000 images, 40% of them wrongly labelled",
+        lines=_FOUR,
+        base={**_CONTEST.base, "label_noise": 0.4},
+    ),
+    "costly-pipeline": replace(
+        _CONTEST,
+        question="mlp2 on 5,000 augmented images, at equal seconds",
+        lines=_lines("baseline", "α-SVRG"),
+        base={**_CONTEST.base, "augment": True, "learning_rate": 2.5e-4},
+        cost="seconds",
+    ),
+}

@@ -1,0 +1,67 @@
+"""A study's `records.jsonl`: one line for each run, and all that its table and figure need."""
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from svrg_experiments.errors import UsageError
+from svrg_experiments.settings import Settings
+from svrg_experiments.training.folder import Row, write_whole
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """One run of a study.
+
+    Attributes:
+        panel: With `x` and `line`, its place in the study.
+        settings: All of them. A path is cut to its last name, so that the file can be shared.
+        rows: Those of `metrics.jsonl`, to six digits.
+        diverged: Whether a loss that was not finite ended it.
+        tuning: Whether it only served to choose a rate. Such a run keeps its last row alone.
+    """
+
+    panel: str
+    x: float | None
+    line: str
+    settings: dict[str, Any]
+    rows: list[Row]
+    diverged: bool
+    tuning: bool = False
+
+    def final(self, key: str) -> float:
+        return math.nan if self.diverged else self.rows[-1][key]
+
+
+def shareable(settings: Settings) -> dict[str, Any]:
+    data = settings.data if settings.data.startswith("tfds:") else Path(settings.data).name
+    return dataclasses.asdict(settings) | {"data": data, "data_dir": None}
+
+
+def rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: rounded(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(rounded, value))
+    return float(f"{value:.6g}") if isinstance(value, float) else value
+
+
+def write(out: Path, records: list[Record]) -> None:
+    lines = (json.dumps(vars(record), separators=(",", ":")) + "\n" for record in records)
+    write_whole(out / "records.jsonl", "".join(lines))
+
+
+def read(out: Path) -> list[Record]:
+    path, records = out / "records.jsonl", []
+    try:
+        lines = path.read_bytes().decode("utf-8-sig").splitlines()
+        records = [Record(**json.loads(line)) for line in lines if line.strip()]
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}. Is it a study's --out?") from error
+    except (ValueError, TypeError) as error:
+        raise UsageError(f"{path} is damaged, or from a newer release: {error}") from error
+    if all(record.tuning for record in records):
+        raise UsageError(f"There are no results in {path}")
+    return records
