@@ -2,18 +2,30 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow test-all lint docs results bench
 
 demo: $(VENV)/.installed
 	$(BIN)/svrg-optax compare
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: $(VENV)/.installed
+	$(BIN)/pytest -q -n 2 -m slow
+
+test-all: test test-slow
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build
+	@echo "Open docs/_build/index.html"
+
+results: $(VENV)/.installed
+	$(BIN)/python docs/refresh.py
 
 # Adds PyTorch's columns if the `peers` extra is installed. Run nothing else meanwhile.
 bench: $(VENV)/.installed

@@ -29,16 +29,19 @@ def alpha_svrg(alpha: optax.ScalarOrSchedule) -> optax.GradientTransformationExt
 
     :math:`f_i` is the batch's loss, :math:`f` the whole data's, and :math:`\tilde\theta` the
     parameters last given to :func:`take_snapshot`. Put it first in an :func:`optax.chain`.
-    Before the first snapshot, and while alpha is 0, gradients pass through unchanged.
+    Before the first snapshot, and while alpha is 0, gradients pass through bit for bit. The
+    correction is computed in float32 or wider, and returned in the gradients' dtype.
 
     ``update`` takes exactly one of the first two keywords below, and ignores unknown ones.
 
-    * ``snapshot_grad_fn``: maps parameters to this batch's gradient. Not run while alpha is 0.
+    * ``snapshot_grad_fn``: maps parameters to this batch's gradient. Not run while alpha is 0,
+      except under a `vmap` over alpha or the state, where JAX runs both branches.
     * ``snapshot_grads``: this batch's gradient at the snapshot.
     * ``coefficient``: a scalar or a tree like the parameters, used in place of alpha.
 
     Args:
-        alpha: A number or a schedule, such as :func:`schedules.linear`. 1 gives plain SVRG.
+        alpha: A number or a schedule, such as :func:`svrg_optax.schedules.linear`.
+            1 gives plain SVRG.
 
     Returns:
         A :class:`optax.GradientTransformationExtraArgs`.

@@ -73,7 +73,7 @@ def snapshot_params(opt_state: optax.OptState) -> optax.Params:
 
 
 def snapshot_status(opt_state: optax.OptState) -> SnapshotStatus:
-    """Returns whether the latest snapshot was accepted, and the number rejected so far."""
+    """Returns `(active, rejected)`: if the last snapshot was accepted, and how many were not."""
     state = _placement.find(opt_state)
     return SnapshotStatus(_unbox(state.active), _unbox(state.rejected))
 

@@ -56,7 +56,8 @@ def coefficient_statistics(
 ) -> Callable[..., CoefficientStatistics]:
     """Returns a function that streams batches into the optimal coefficient and its two factors.
 
-    It is `f(params, snapshot, batches, *args, key=None)`. It keeps seven parameter-sized trees,
+    It is `f(params, snapshot, batches, *args, key=None)`, and gives three trees like `params`:
+    `(coefficient, correlation, deviation_ratio)`. It keeps seven parameter-sized trees,
     however many batches there are. Batches count equally, and both gradients of a batch get the
     same key. A ratio whose denominator is 0 is given as 0.
 

@@ -58,7 +58,8 @@ def variance_report(
 ) -> Callable[..., VarianceReport]:
     """Returns a function that measures the variance of gradients with and without SVRG.
 
-    It is `f(params, snapshot, batches, *args, coefficient=1.0, full_grad=None, key=None)`.
+    It is `f(params, snapshot, batches, *args, coefficient=1.0, full_grad=None, key=None)`,
+    and gives `(raw, corrected)`, each with the three measures of :func:`gradient_variance`.
     `coefficient` is a scalar or a tree, as in `update`. `full_grad` is the snapshot's, and by
     default the mean over `batches`: pass it when they are only a sample. Batches count equally.
     `f` holds two gradients per batch in host memory, and cannot be traced.

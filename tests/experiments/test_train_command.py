@@ -182,7 +182,11 @@ def test_non_finite_loss_keeps_the_last_good_checkpoint(command, tmp_path, monke
 
 @pytest.mark.parametrize(
     "flags",
-    [RUN, SMALL + " --track-variance --track-coefficient", SMALL],
+    [
+        RUN,
+        pytest.param(SMALL + " --track-variance --track-coefficient", marks=pytest.mark.slow),
+        SMALL,
+    ],
     ids=["augmented", "tracked", "resumed"],
 )
 def test_two_processes_match_one(command, tmp_path, flags):

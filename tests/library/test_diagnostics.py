@@ -126,6 +126,7 @@ def test_streaming_keeps_a_fixed_number_of_trees():
     assert max(counts) == 1 + 7
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_report_on_five_million_parameters_fits_in_four_gigabytes():
     program = """

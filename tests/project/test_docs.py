@@ -1,6 +1,7 @@
 """The manual's Python examples run as pasted, and its links lead somewhere."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -35,6 +36,16 @@ def test_examples_run_in_order(page, preamble, tmp_path):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
+def test_the_first_recipe_stands_alone_and_resumes(tmp_path):
+    (tmp_path / "run.py").write_text(examples(ROOT / "docs" / "recipes.md")[0], "utf-8")
+    run = lambda: subprocess.check_output([sys.executable, "run.py"], cwd=tmp_path, text=True)
+    result = run().splitlines()[-2:]
+    shutil.rmtree(tmp_path / "runs" / "digits" / "20")
+    assert run().splitlines()[-2:] == result
+    assert {path.name for path in (tmp_path / "runs" / "digits").iterdir()} == {"19", "20"}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)\s]*\)", page.read_text("utf-8"))
@@ -43,4 +54,5 @@ def test_links(page):
 
 def test_the_api_page_names_every_export():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in svrg_optax.__all__ if f"`{name}" not in text] == []
+    text = text.replace("State`", "State\n").replace("`A", "svrg_optax.A")  # These have a table.
+    assert [name for name in svrg_optax.__all__ if f"svrg_optax.{name}\n" not in text] == []

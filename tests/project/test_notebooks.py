@@ -12,6 +12,7 @@ def plots(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_runs_and_is_committed_with_its_plots(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

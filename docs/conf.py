@@ -1,0 +1,31 @@
+"""Sphinx's settings. Neither the build nor the site uses the network."""
+
+import shutil
+from pathlib import Path
+
+# Sphinx reads only this folder.
+_DOCS = Path(__file__).parent
+shutil.rmtree(_DOCS / "notebooks", ignore_errors=True)
+shutil.copytree(_DOCS.parent / "experiments" / "notebooks", _DOCS / "notebooks")
+
+project = html_title = "svrg-optax"
+author = "the svrg-optax authors"
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+    "sphinx-mathjax-offline",
+]
+exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # Optax's aliases for trees expand to several lines.
+default_role = "code"
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # The notebooks are committed with their outputs, and the tests run them.
+
+html_theme = "sphinx_book_theme"
+html_show_copyright = False
+html_theme_options = {"show_toc_level": 2, "use_download_button": False, "navbar_persistent": []}

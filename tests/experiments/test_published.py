@@ -1,0 +1,69 @@
+"""The manual says what the records say, and the records follow their studies."""
+
+import dataclasses
+import importlib.util
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from svrg_experiments import presets
+from svrg_experiments.studies import design, records, runner
+from svrg_experiments.studies.published import PUBLISHED
+
+ROOT = Path(__file__).parents[2]
+PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
+
+_spec = importlib.util.spec_from_file_location("refresh", ROOT / "docs" / "refresh.py")
+refresh = importlib.util.module_from_spec(_spec)
+_spec.loader.exec_module(refresh)
+
+
+@pytest.mark.parametrize("name", ["results.md", "cost.md", "performance.md"])
+def test_the_tables_come_from_the_records(name):
+    emptied = refresh.TABLE.sub(r"<!-- table: \1 -->\n", PAGES[name])
+    assert emptied != PAGES[name]
+    assert refresh.filled(emptied) == PAGES[name]
+
+
+def test_every_record_and_figure_is_shown():
+    text = "".join(PAGES.values())
+    figures = set(refresh.FIGURE.findall(text))
+    assert set(refresh.TABLE.findall(text)) | figures == {"speed", *PUBLISHED}
+    assert {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")} == set(PUBLISHED)
+    assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)
+
+
+def reported(panel, line):
+    runs = records.read(refresh.RESULTS / "mlp-methods")
+    return [run for run in runs if (run.panel, run.line, run.tuning) == (panel, line, False)]
+
+
+@pytest.mark.parametrize("line", ["baseline", "α-SVRG", "adaptive", "baseline, 40 epochs"])
+def test_the_readme_s_figures_come_from_the_records(line):
+    mean = np.mean([run.final("train_loss") for run in reported("AdamW", line)])
+    assert f" {mean:.3f}" in (ROOT / "README.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("panel", ["SGD", "AdamW"])
+def test_the_presets_have_the_tuned_rates(panel):
+    preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()})
+    assert preset.learning_rate == reported(panel, "baseline")[0].settings["learning_rate"]
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_records_are_the_whole_study(name):
+    """Replays a study from its records, so that no run can be missing or picked."""
+    stored = records.read(refresh.RESULTS / name)
+    remaining = iter(stored)
+
+    def replay(*_):
+        record = next(remaining)
+        return runner.Outcome(record.rows, record.diverged)
+
+    study = PUBLISHED[name]
+    cells = design.cells(study, {"data": stored[0].settings["data"]})
+    # A setting that is newer than a record has its default there.
+    whole = lambda run: dataclasses.asdict(design.Settings(**run.settings))
+    expected = [dataclasses.replace(run, settings=whole(run)) for run in stored]
+    assert runner.run(study, cells, replay) == expected
