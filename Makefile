@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow test-all lint docs results bench
 
 demo: $(VENV)/.installed
-	$(BIN)/svrg-optax compare
+	$(BIN)/svrg-optax compare --methods baseline svrg alpha adaptive adaptive_saga --equal-cost
 
 test: $(VENV)/.installed
 	$(BIN)/pytest -q -n 2 -m "not slow"

@@ -1,35 +1,51 @@
-"""SVRG and α-SVRG as Optax transformations."""
+"""SVRG, α-SVRG, SAGA and MARS as Optax transformations."""
 
 from svrg_optax import schedules
+from svrg_optax._adaptive_saga import AdaptiveSAGAState, adaptive_saga
 from svrg_optax._adaptive_svrg import AdaptiveSVRGState, adaptive_svrg
+from svrg_optax._alpha_saga import AlphaSAGAState, alpha_saga
 from svrg_optax._alpha_svrg import AlphaSVRGState, alpha_svrg
 from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
 from svrg_optax._diagnostics.variance import gradient_variance, variance_report
-from svrg_optax._passes.cache import cache_bytes, cached_full_grad
+from svrg_optax._fixed_batches import fixed_batches
+from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
+from svrg_optax._passes.cache import cached_full_grad
 from svrg_optax._passes.full_grad import full_grad, pmap_full_grad
 from svrg_optax._snapshot import (
     applied_coefficient,
     snapshot_params,
     snapshot_status,
+    table_status,
     take_snapshot,
 )
+from svrg_optax._storage import cache_bytes
 
 __all__ = [
+    "AdaptiveSAGAState",
     "AdaptiveSVRGState",
+    "AlphaSAGAState",
     "AlphaSVRGState",
+    "ExactMARSState",
+    "MARSState",
+    "adaptive_saga",
     "adaptive_svrg",
+    "alpha_saga",
     "alpha_svrg",
     "applied_coefficient",
     "cache_bytes",
     "cached_full_grad",
     "coefficient_statistics",
+    "exact_mars",
+    "fixed_batches",
     "full_grad",
     "gradient_variance",
+    "mars",
     "optimal_coefficient",
     "pmap_full_grad",
     "schedules",
     "snapshot_params",
     "snapshot_status",
+    "table_status",
     "take_snapshot",
     "variance_report",
 ]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks, _correction, _precision
+from svrg_optax import _correction, _estimate
 
 
 class AdaptiveSVRGState(NamedTuple):
@@ -56,16 +56,11 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         >>> print(svrg.applied_coefficient(state), updates)
         0.5 0.0
     """
-    _checks.finite_number("decay", decay)
-    if not _checks.is_traced(decay) and not 0 <= decay < 1:
-        raise ValueError(f"`decay` must be in [0, 1), got {decay}. The default is 0.9.")
+    _estimate.check_share("decay", decay, 0.9)
 
     def init_fn(params: optax.Params) -> AdaptiveSVRGState:
-        return AdaptiveSVRGState(
-            **_correction.initial_fields(params),
-            covariance=_correction.per_leaf_zeros(params),
-            variance=_correction.per_leaf_zeros(params),
-        )
+        fields = _correction.initial_fields(params)
+        return AdaptiveSVRGState(**fields, **_estimate.initial_fields(params))
 
     def update_fn(
         updates: optax.Updates,
@@ -78,33 +73,14 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         **extra_args: Any,
     ) -> tuple[optax.Updates, AdaptiveSVRGState]:
         del params, extra_args
-        _correction.check_state(state)
+        _correction.check_state(state, AdaptiveSVRGState)
         estimated = coefficient is None
         if estimated:
-            ratios = jnp.clip(_precision.safe_ratio(state.covariance, state.variance), 0, 1)
-            alphas = list(jnp.where(state.age == 0, 1, ratios))
+            alphas = list(jnp.where(state.age == 0, 1, _estimate.ratios(state)))
             coefficient = jax.tree.unflatten(jax.tree.structure(state.full_grad), alphas)
         result = _correction.correct(
             updates, state, coefficient, snapshot_grad_fn, snapshot_grads, even_at_zero=estimated
         )
-
-        dtype = state.variance.dtype
-        # v has mean 0, so centring g changes no expectation. It removes the noise <mean(g), v>,
-        # which outlasts convergence where weight decay keeps the mean gradient away from 0.
-        covariance = _inner_products(result.centred, result.control, dtype)
-        variance = _inner_products(result.control, result.control, dtype)
-        # One overflowing batch, which `apply_if_finite` may skip, must not spoil the averages.
-        usable = result.applied & jnp.isfinite(covariance) & jnp.isfinite(variance)
-        keep = jnp.asarray(decay, dtype)
-        average = lambda old, new: jnp.where(usable, keep * old + (1 - keep) * new, old)
-        return result.updates, result.state._replace(
-            covariance=average(state.covariance, covariance),
-            variance=average(state.variance, variance),
-        )
+        return result.updates, _estimate.advance(result, decay)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
-
-
-def _inner_products(xs: optax.Updates, ys: optax.Updates, dtype: jnp.dtype) -> jax.Array:
-    inner = lambda x, y: _precision.real_product(x, y).sum().astype(dtype)
-    return jnp.array(jax.tree.leaves(jax.tree.map(inner, xs, ys)), dtype)

@@ -78,7 +78,7 @@ def alpha_svrg(alpha: optax.ScalarOrSchedule) -> optax.GradientTransformationExt
         **extra_args: Any,
     ) -> tuple[optax.Updates, AlphaSVRGState]:
         del params, extra_args
-        _correction.check_state(state)
+        _correction.check_state(state, AlphaSVRGState)
         if coefficient is None:
             coefficient = alpha(state.count) if callable(alpha) else alpha
             _checks.finite_number("alpha", coefficient)

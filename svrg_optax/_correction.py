@@ -1,5 +1,6 @@
 """What every SVRG transformation shares: its state's fields, its keywords and its equation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _checks, _precision
+from svrg_optax import _checks, _precision, _storage
 
 GradFn = Callable[[optax.Params], optax.Updates]
 
@@ -52,6 +53,7 @@ def correct(
     applied = jnp.logical_and(state.active, wanted)
 
     if snapshot_grad_fn is None:
+        snapshot_grads = _decoded(snapshot_grads, grads)
         snapshot_grads = _checks.aligned("snapshot_grads", snapshot_grads, grads, _LIKE_GRADS)
         snapshot_grads = _precision.without_float0(snapshot_grads)
     else:
@@ -63,42 +65,51 @@ def correct(
         dtype = _precision.wide_dtype(grad, full)
         return jnp.asarray(value, dtype) - jnp.asarray(full, dtype)
 
-    def correct_leaf(grad: Any, alpha: Any, control: jax.Array) -> jax.Array:
-        if _precision.is_float0(grad):
-            return grad
-        grad, alpha = jnp.asarray(grad), jnp.asarray(alpha, control.dtype)
-        corrected = grad.astype(control.dtype) - alpha * control
-        # Selecting, where multiplying by 0 would do, keeps `grad` bit for bit beside a NaN.
-        return jnp.where(applied & (alpha != 0), corrected.astype(grad.dtype), grad)
-
     centred, control = (
         jax.tree.map(less_full, grads, x, full_grad) for x in (grads, snapshot_grads)
     )
     state = state._replace(
         count=optax.safe_increment(state.count),
         age=optax.safe_increment(state.age),
-        coefficients=jnp.where(applied, _leaf_means(alphas, state.coefficients.dtype), 0),
+        coefficients=jnp.where(applied, leaf_means(alphas, state.coefficients.dtype), 0),
     )
-    updates = jax.tree.map(correct_leaf, given, alphas, control)
+    updates = jax.tree.map(functools.partial(subtract, applied=applied), given, alphas, control)
     return Corrected(updates, state, centred, control, applied)
 
 
-def check_state(state: Any) -> None:
-    if not hasattr(state, "full_grad"):
-        raise TypeError(f"SVRG's `update` got a {type(state).__name__} as its state. {RESTORE}")
+def subtract(grad: Any, alpha: Any, control: jax.Array, applied: Any) -> Any:
+    """`grad - alpha * control` for one leaf, if `applied`."""
+    if _precision.is_float0(grad):
+        return grad
+    grad, alpha = jnp.asarray(grad), jnp.asarray(alpha, control.dtype)
+    corrected = grad.astype(control.dtype) - alpha * control
+    # Selecting, where multiplying by 0 would do, keeps `grad` bit for bit beside a NaN.
+    return jnp.where(applied & (alpha != 0), corrected.astype(grad.dtype), grad)
+
+
+def check_state(state: Any, kind: Any) -> None:
+    if not all(hasattr(state, field) for field in kind._fields):
+        found = type(state).__name__
+        raise TypeError(
+            f"`update` got a {found} as its state, and needs {kind.__name__}. {RESTORE}"
+        )
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:
     """The fields of every SVRG state, each in a buffer of its own so that it can be donated."""
     return {
         "count": jnp.zeros((), jnp.int32),
-        "snapshot": jax.tree.map(lambda p: jnp.array(p, jnp.result_type(p)), params),
+        "snapshot": copy(params),
         "full_grad": _precision.wide_zeros(params),
         "coefficients": per_leaf_zeros(params),
         "age": jnp.zeros((), jnp.int32),
         "active": jnp.zeros((), bool),
         "rejected": jnp.zeros((), jnp.int32),
     }
+
+
+def copy(params: optax.Params) -> optax.Params:
+    return jax.tree.map(lambda p: jnp.array(p, jnp.result_type(p)), params)
 
 
 def per_leaf_zeros(params: optax.Params) -> jax.Array:
@@ -115,6 +126,16 @@ def coefficient_tree(coefficient: Any, grads: optax.Updates) -> Any:
     return _checks.aligned("coefficient", coefficient, grads, remedy, scalars=True)
 
 
+def _decoded(cached: Any, grads: optax.Updates) -> optax.Updates:
+    """An entry of a cache may be quantised. If it does not fit `grads`, the caller says how."""
+    leaves, structure = jax.tree.flatten(cached, _storage.is_quantised)
+    likes = jax.tree.leaves(grads)
+    if len(leaves) != len(likes):
+        return cached
+    decode = lambda x, like: _storage.decode(x, like) if _storage.is_quantised(x) else x
+    return jax.tree.unflatten(structure, list(map(decode, leaves, likes)))
+
+
 def _is_scalar(value: Any) -> bool:
     return jax.tree_util.all_leaves([value]) and np.ndim(value) == 0
 
@@ -126,7 +147,7 @@ def _any_nonzero(coefficient: Any) -> bool | jax.Array:
     return jnp.any(jnp.array(flags))
 
 
-def _leaf_means(alphas: Any, dtype: jnp.dtype) -> jax.Array:
+def leaf_means(alphas: Any, dtype: jnp.dtype) -> jax.Array:
     leaves = [jnp.asarray(alpha, dtype) for alpha in jax.tree.leaves(alphas)]
     return jnp.array([leaf.sum() / max(leaf.size, 1) for leaf in leaves], dtype)
 

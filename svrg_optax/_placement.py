@@ -8,10 +8,14 @@ import jax
 import optax
 
 from svrg_optax import _correction
+from svrg_optax._adaptive_saga import AdaptiveSAGAState
 from svrg_optax._adaptive_svrg import AdaptiveSVRGState
+from svrg_optax._alpha_saga import AlphaSAGAState
 from svrg_optax._alpha_svrg import AlphaSVRGState
 
-State = AlphaSVRGState | AdaptiveSVRGState
+SVRGState = AlphaSVRGState | AdaptiveSVRGState
+SAGAState = AlphaSAGAState | AdaptiveSAGAState
+State = SVRGState | SAGAState
 
 _MASKS = "it does not mask the snapshot's gradient"
 _WRAPPERS = {
@@ -22,11 +26,11 @@ _WRAPPERS = {
 
 
 def is_state(node: Any) -> bool:
-    return isinstance(node, (AlphaSVRGState, AdaptiveSVRGState))
+    return isinstance(node, State)
 
 
 def find(opt_state: optax.OptState) -> State:
-    """Returns the one SVRG state in `opt_state`."""
+    """Returns the one SVRG or SAGA state in `opt_state`."""
     states = list(_search(opt_state))
     if not states:
         for path, node in jax.tree.leaves_with_path(opt_state, _is_bare_state):
@@ -36,8 +40,8 @@ def find(opt_state: optax.OptState) -> State:
                     f"{jax.tree_util.keystr(path) or 'the root'}. {_correction.RESTORE}"
                 )
         raise ValueError(
-            "`opt_state` holds no SVRG state. Put `alpha_svrg` or `adaptive_svrg` first in the "
-            "optimizer's chain and pass the state from its `init`. For an `nnx.Optimizer`, use "
+            "`opt_state` holds no SVRG state. Put one of SVRG's or SAGA's transformations first "
+            "in the chain, and pass the state from its `init`. For an `nnx.Optimizer`, use "
             "`svrg_optax.nnx.take_snapshot`, and give the readers `optimizer.opt_state`."
         )
     if len(states) > 1:
@@ -46,6 +50,20 @@ def find(opt_state: optax.OptState) -> State:
             "optimizer, and pass one optimizer's state at a time."
         )
     return states[0]
+
+
+def find_svrg(opt_state: optax.OptState) -> SVRGState:
+    if not isinstance(state := find(opt_state), SVRGState):
+        raise ValueError(
+            "`opt_state` holds SAGA's table, and SAGA has no snapshot. Drop this call."
+        )
+    return state
+
+
+def find_saga(opt_state: optax.OptState) -> SAGAState:
+    if not isinstance(state := find(opt_state), SAGAState):
+        raise ValueError("`opt_state` holds SVRG's snapshot, and no table. Use `snapshot_status`.")
+    return state
 
 
 def refuse_mechanize(opt_state: optax.OptState) -> None:
@@ -62,7 +80,8 @@ def refuse_mechanize(opt_state: optax.OptState) -> None:
 
 
 def _is_bare_state(node: Any) -> bool:
-    return isinstance(node, Mapping) and set(AlphaSVRGState._fields) <= set(node)
+    kinds = (AlphaSVRGState, AlphaSAGAState)
+    return isinstance(node, Mapping) and any(set(kind._fields) <= set(node) for kind in kinds)
 
 
 def _holds_state(node: Any) -> bool:

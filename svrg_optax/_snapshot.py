@@ -1,4 +1,4 @@
-"""Takes a snapshot, and reads an optimizer's SVRG state."""
+"""Takes a snapshot, and reads an optimizer's SVRG or SAGA state."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -15,6 +15,13 @@ class SnapshotStatus(NamedTuple):
     """Whether gradients are being corrected, and how many snapshots have been rejected."""
 
     active: jax.Array
+    rejected: jax.Array
+
+
+class TableStatus(NamedTuple):
+    """How many rows of SAGA's table have been written, and how many steps wrote none."""
+
+    filled: jax.Array
     rejected: jax.Array
 
 
@@ -41,7 +48,7 @@ def take_snapshot(
             wrong: after another transformation, or inside `MultiSteps`, `masked`, `partition` or
             `mechanize`.
     """
-    state = _placement.find(opt_state)
+    state = _placement.find_svrg(opt_state)
     _placement.refuse_mechanize(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
     params = _checks.aligned("params", params, state.snapshot, remedy)
@@ -69,31 +76,47 @@ def take_snapshot(
 
 def snapshot_params(opt_state: optax.OptState) -> optax.Params:
     """Returns the snapshot's parameters, or the initial ones before any snapshot."""
-    return _placement.find(opt_state).snapshot
+    return _placement.find_svrg(opt_state).snapshot
 
 
 def snapshot_status(opt_state: optax.OptState) -> SnapshotStatus:
     """Returns `(active, rejected)`: if the last snapshot was accepted, and how many were not."""
-    state = _placement.find(opt_state)
+    state = _placement.find_svrg(opt_state)
     return SnapshotStatus(_unbox(state.active), _unbox(state.rejected))
 
 
+def table_status(opt_state: optax.OptState) -> TableStatus:
+    """Returns `(filled, rejected)`: the rows of SAGA's table that have been written, and the steps
+    that wrote none, because their `batch_index` was out of range or their gradient not finite.
+
+    Like :func:`take_snapshot`, it raises if the transformation is misplaced in its chain.
+    """
+    state = _placement.find_saga(opt_state)
+    _placement.refuse_mechanize(opt_state)
+    return TableStatus(_unbox(state.filled).sum(axis=-1), _unbox(state.rejected))
+
+
 def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) -> Any:
-    """Returns the coefficient of the last update, which is 0 if it had no snapshot to use.
+    """Returns the coefficient of the last update, which is 0 if it corrected nothing.
 
     Args:
-        opt_state: A state with one SVRG state in it.
+        opt_state: A state with one SVRG or SAGA state in it.
         per_leaf: Returns a tree like the parameters, of each leaf's mean coefficient. By default
             the result is one scalar, the mean over all floating-point elements.
     """
     state = _placement.find(opt_state)
     values = _unbox(state.coefficients)
-    leaves, structure = jax.tree.flatten(state.snapshot)
+    if isinstance(state, _placement.SVRGState):
+        leaves, structure = jax.tree.flatten(state.snapshot)
+        trained = list(map(_precision.is_inexact, leaves))
+    else:
+        leaves, structure = jax.tree.flatten(state.mean)
+        trained = [rows is not None for rows in state.table]
     if per_leaf:
         return jax.tree.unflatten(structure, list(jnp.unstack(values, axis=-1)))
     if not leaves:
         return values.sum(axis=-1)
-    sizes = np.array([leaf.size * _precision.is_inexact(leaf) for leaf in leaves], float)
+    sizes = np.array([leaf.size for leaf in leaves], float) * trained
     shares = jnp.broadcast_to(jnp.asarray(sizes / max(sizes.sum(), 1), values.dtype), values.shape)
     # Averaging the offsets from one entry returns a uniform coefficient exactly.
     return values[..., 0] + jnp.sum(shares * (values - values[..., :1]), axis=-1)

@@ -1,6 +1,5 @@
 """An epoch with its snapshot pass, against PyTorch from the same weights and batches."""
 
-import copy
 import importlib.util
 from typing import Any
 
@@ -36,6 +35,21 @@ class _Loop:
         return self.params
 
 
+def _fastest_form(name: str, net: Any, batches: list[Any]) -> tuple[Any, dict[str, float]]:
+    """Gives PyTorch its best case. Also returns the seconds of one gradient in each form."""
+    from benchmarks import torch_loops
+
+    forms = {str(form): form for form in torch_loops.forms(name)}
+    calls = {
+        label: torch_loops.gradient(
+            form.ready(form.copy(net)), *torch_loops.tensors(name, batches, form)
+        )
+        for label, form in forms.items()
+    }
+    race = Race(calls, rounds=15)
+    return forms[min(forms, key=race.median)], {label: race.median(label) for label in forms}
+
+
 def measure(name: str, steps: int, merge: int, rounds: int) -> list[Result]:
     """Every recomputing contender may join `merge` batches for its snapshot pass."""
     if not all(map(importlib.util.find_spec, ("timm", "torchzero"))):
@@ -46,18 +60,21 @@ def measure(name: str, steps: int, merge: int, rounds: int) -> list[Result]:
     start, batches = torch_loops.model(name), workload.batches(steps)
     params, _ = convert(start, workload.network(name))
     large = workload.merged(batches, merge)
-    tensors, large_tensors = (torch_loops.tensors(name, group) for group in (batches, large))
+    form, forms = _fastest_form(name, start, batches[:1])
+    tensors, large_tensors = (torch_loops.tensors(name, group, form) for group in (batches, large))
     ours = {
         f"JAX {mode}": _Loop(name, params, batches, None if mode == "cached" else large)
         for mode in ("recomputed", "cached")
     }
     nets = {
-        peer: copy.deepcopy(start) for peer in ("eager recomputed", "eager cached", "torchzero")
+        peer: form.copy(start) for peer in ("PyTorch recomputed", "PyTorch cached", "torchzero")
     }
     theirs = {
-        "eager recomputed": torch_loops.eager(nets["eager recomputed"], tensors, large_tensors),
-        "eager cached": torch_loops.eager(nets["eager cached"], tensors, None),
-        "torchzero": torch_loops.with_torchzero(nets["torchzero"], tensors, large_tensors),
+        "PyTorch recomputed": torch_loops.by_hand(
+            nets["PyTorch recomputed"], tensors, large_tensors, form
+        ),
+        "PyTorch cached": torch_loops.by_hand(nets["PyTorch cached"], tensors, None, form),
+        "torchzero": torch_loops.with_torchzero(nets["torchzero"], tensors, large_tensors, form),
     }
     race = Race({**ours, **theirs}, rounds)
 
@@ -69,10 +86,10 @@ def measure(name: str, steps: int, merge: int, rounds: int) -> list[Result]:
         raise RuntimeError(f"From a loss of {initial}, the contenders disagree: {losses}")
     return [
         race.ratio(f"{name} epoch, {peer} / {mode}", peer, mode)
-        | {"losses": {"initial": initial, **losses}}
+        | {"losses": {"initial": initial, **losses}, "form": str(form), "gradient_seconds": forms}
         for peer, mode in [
-            ("eager recomputed", "JAX recomputed"),
+            ("PyTorch recomputed", "JAX recomputed"),
             ("torchzero", "JAX recomputed"),
-            ("eager cached", "JAX cached"),
+            ("PyTorch cached", "JAX cached"),
         ]
     ]

@@ -15,6 +15,8 @@ from benchmarks.timing import Result
 
 PARTS: dict[str, Callable[[], list[Result]]] = {
     "steps": steps.measure,
+    "table-mlp4": functools.partial(steps.table, "mlp4", rounds=81),
+    "table-convnext": functools.partial(steps.table, "convnext_femto", rounds=15),
     "epochs": epochs.against_baseline,
     "early": epochs.early,
     "trainer": epochs.against_bare_steps,

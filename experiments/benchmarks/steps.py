@@ -1,5 +1,6 @@
-"""What the library adds to one `mlp4` step."""
+"""What the library adds to one step."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -60,7 +61,7 @@ def measure() -> list[Result]:
 
 
 def profile() -> list[Result]:
-    """How much of an `mlp4` gradient is the first layer's two matrix products, in any library."""
+    """The floor for any library: the first layer's two matrix products in an `mlp4` gradient."""
     params, _ = workload.network("mlp4").init(jax.random.key(0))
     batch = jax.device_put(workload.batches(1)[0])
     x, kernel = batch[0].reshape(workload.BATCH, -1), params["hidden0"]["kernel"]
@@ -70,4 +71,57 @@ def profile() -> list[Result]:
         {"products": lambda: products(x, kernel), "gradient": lambda: gradient(params, batch)},
         rounds=101,
     )
-    return [race.ratio("mlp4's two largest matrix products / its gradient", "products", "gradient")]
+    rate = 4 * x.size * kernel.shape[1] / race.median("products") / 1e9
+    return [
+        race.ratio("mlp4's two largest matrix products / its gradient", "products", "gradient"),
+        {"work": "their rate, in GFLOP/s", "value": rate},
+    ]
+
+
+def table(name: str, rounds: int) -> list[Result]:
+    """A step with SAGA's table against the base optimizer's, and its extra temporaries."""
+    loss, rows = workload.loss_fn(name), 40
+    batches = jax.device_put(workload.batches(4))
+    fresh = lambda: workload.network(name).init(jax.random.key(0))[0]
+    temporaries = {}
+
+    def chained(label: str, first: optax.GradientTransformation) -> Callable[[], Any]:
+        tx = optax.chain(first, workload.adamw())
+
+        def step(params: Any, state: Any, batch: Any, index: int) -> Any:
+            updates, state = tx.update(
+                jax.grad(loss)(params, batch), state, params, batch_index=index
+            )
+            return optax.apply_updates(params, updates), state
+
+        carry, indices = (fresh(), tx.init(fresh())), itertools.cycle(range(rows))
+        compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*carry, batches[0], 0).compile()
+        analysis: Any = compiled.memory_analysis()
+        temporaries[label] = analysis.temp_size_in_bytes
+
+        def run() -> Any:
+            nonlocal carry
+            for batch in batches:
+                carry = compiled(*carry, batch, next(indices))
+            return carry
+
+        for _ in range(rows // len(batches) * (label != "AdamW")):
+            run()  # Fills the table, so that every timed step corrects.
+        return run
+
+    formats = {"float32": None, "4-bit": jnp.int4}
+    firsts = {label: svrg.adaptive_saga(rows, dtype=dtype) for label, dtype in formats.items()}
+    race = Race(
+        {k: chained(k, v) for k, v in {**firsts, "AdamW": optax.identity()}.items()}, rounds
+    )
+    extra = (temporaries["float32"] - temporaries["AdamW"]) / (
+        4 * workload.network(name).parameter_count
+    )
+    return [
+        *(
+            race.ratio(f"{name} adaptive_saga step, {k} / AdamW step", k, "AdamW")
+            | {"compile_seconds": {}}
+            for k in formats
+        ),
+        {"work": f"extra {name} trees: adaptive_saga's temporaries", "value": extra},
+    ]

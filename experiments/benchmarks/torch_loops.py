@@ -1,10 +1,10 @@
-"""The same algorithm in PyTorch: an eager loop, and torchzero's SVRG."""
+"""The same algorithm in PyTorch: a loop written by hand, and torchzero's SVRG."""
 
 import collections
 import copy
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import timm
 import torch
@@ -13,30 +13,64 @@ import torchzero
 from benchmarks.workload import ALPHA, CLASSES, DECAY, RATE
 
 
+class Form(NamedTuple):
+    """One way to run a network in PyTorch."""
+
+    channels_last: bool
+    compiled: bool
+
+    def __str__(self) -> str:
+        return (
+            "compiled" if self.compiled else "uncompiled"
+        ) + ", channels-last" * self.channels_last
+
+    @property
+    def layout(self) -> Any:
+        return torch.channels_last if self.channels_last else torch.contiguous_format
+
+    def copy(self, net: Any) -> Any:
+        return copy.deepcopy(net).to(memory_format=self.layout)
+
+    def ready(self, net: Any) -> Any:
+        return torch.compile(net, dynamic=False) if self.compiled else net
+
+
+def forms(name: str) -> list[Form]:
+    layouts = (False, True) if name == "convnext_femto" else (False,)
+    return [Form(*choice) for choice in itertools.product(layouts, (False, True))]
+
+
 def model(name: str) -> Any:
     torch.manual_seed(0)
     if name == "convnext_femto":
-        net = timm.models.ConvNeXt(3, CLASSES, depths=(2, 2, 6, 2), dims=(48, 96, 192, 384))
-        return net.to(memory_format=torch.channels_last)
+        return timm.models.ConvNeXt(3, CLASSES, depths=(2, 2, 6, 2), dims=(48, 96, 192, 384))
     layers: dict[str, Any] = {"flatten": torch.nn.Flatten()}
     for index, widths in enumerate(itertools.pairwise((3072, 733, 175, 41))):
         layers |= {f"hidden{index}": torch.nn.Linear(*widths), f"relu{index}": torch.nn.ReLU()}
     return torch.nn.Sequential(collections.OrderedDict(layers, head=torch.nn.Linear(41, CLASSES)))
 
 
-def tensors(name: str, batches: list[Any]) -> list[Any]:
-    order = (0, 3, 1, 2) if name == "convnext_femto" else (0, 1, 2, 3)  # A channels-last view.
-    return [(torch.from_numpy(x).permute(order), torch.from_numpy(y)) for x, y in batches]
+def tensors(name: str, batches: list[Any], form: Form) -> list[Any]:
+    order = (0, 3, 1, 2) if name == "convnext_femto" else (0, 1, 2, 3)
+    images = lambda x: torch.from_numpy(x).permute(order).contiguous(memory_format=form.layout)
+    return [(images(x), torch.from_numpy(y)) for x, y in batches]
 
 
 def loss(net: Any, batch: Any) -> Any:
     return torch.nn.functional.cross_entropy(net(batch[0]), batch[1])
 
 
-def eager(net: Any, batches: list[Any], large: list[Any] | None) -> Callable[[], None]:
+def gradient(net: Any, batch: Any) -> Callable[[], None]:
+    return lambda: loss(net, batch).backward()
+
+
+def by_hand(
+    net: Any, batches: list[Any], large: list[Any] | None, form: Form
+) -> Callable[[], None]:
     """Takes its snapshot over `large` batches, or else caches. AdamW is fused."""
     cached, pass_batches = large is None, large or batches
-    params, snapshot = list(net.parameters()), copy.deepcopy(net)
+    net, snapshot = form.ready(net), form.ready(copy.deepcopy(net))
+    params = list(net.parameters())
     optimizer = torch.optim.AdamW(params, RATE, weight_decay=DECAY, fused=True)
     grad = lambda net, batch: torch.autograd.grad(loss(net, batch), list(net.parameters()))
 
@@ -61,8 +95,10 @@ def eager(net: Any, batches: list[Any], large: list[Any] | None) -> Callable[[],
     return epoch
 
 
-def with_torchzero(net: Any, batches: list[Any], large: list[Any]) -> Callable[[], None]:
-    modules = torchzero.m
+def with_torchzero(
+    net: Any, batches: list[Any], large: list[Any], form: Form
+) -> Callable[[], None]:
+    modules, net = torchzero.m, form.ready(net)
     optimizer = torchzero.Optimizer(
         net.parameters(),
         modules.SVRG(len(batches), reset_before_accum=False, svrg_loss=False, alpha=ALPHA),

@@ -73,7 +73,7 @@ def configure(preset: str | None, overrides: dict[str, Any]) -> Settings:
     share = overrides.get("epochs", row.epochs) / row.epochs
     implied: dict[str, Any] = {"warmup_epochs": row.warmup_epochs * share}
     if row.model in _MLPS:
-        implied["learning_rate"] = _MLP_RATES[overrides.get("optimizer", row.optimizer)]
+        implied["learning_rate"] = _MLP_RATES.get(overrides.get("optimizer", row.optimizer))
     if preset == "convnext_femto-imagenet" and method == "alpha":
         implied["learning_rate"] = 8e-3
     if row.model == "convnext_femto" and method == "early":

@@ -7,7 +7,18 @@ from typing import Any, Literal
 
 from svrg_experiments.errors import UsageError
 
-MethodName = Literal["baseline", "svrg", "alpha", "early", "optimal", "adaptive"]
+MethodName = Literal[
+    "baseline",
+    "svrg",
+    "alpha",
+    "early",
+    "optimal",
+    "adaptive",
+    "saga",
+    "adaptive_saga",
+    "mars",
+    "exact_mars",
+]
 ScheduleName = Literal[
     "linear",
     "quadratic",
@@ -18,7 +29,13 @@ ScheduleName = Literal[
     "early",
 ]
 
-_OPTIMIZER_DEFAULTS = {"adamw": (4e-3, 0.05), "sgd": (0.03, 1e-4)}  # Rate and weight decay.
+# The rate and the weight decay.
+_OPTIMIZER_DEFAULTS = {
+    "adamw": (4e-3, 0.05),
+    "nadamw": (4e-3, 0.05),
+    "muon": (4e-3, 0.05),
+    "sgd": (0.03, 1e-4),
+}
 
 # A stored run may lack these. A new setting goes here, with the value that gives such a run.
 _WHEN_ABSENT: dict[str, Any] = {"snapshot_batches": None, "label_noise": 0.0}
@@ -55,17 +72,17 @@ class Settings:
     """Random batches behind each coefficient of the method optimal. None is the whole epoch."""
     cached: bool = False
     """Keep each batch's snapshot gradient, and do not recompute it."""
-    cache_dtype: Literal["float32", "bfloat16"] = "float32"
-    """The precision of cached gradients."""
+    cache_dtype: Literal["float32", "bfloat16", "int8", "int4"] = "float32"
+    """The format of cached gradients, and of SAGA's table."""
     cache_on_host: bool = False
     """Keep cached gradients in host memory."""
     cache_limit_gib: float = 4.0
-    """The largest cache allowed."""
+    """The largest cache or table allowed."""
 
-    optimizer: Literal["adamw", "sgd"] = "adamw"
+    optimizer: Literal["adamw", "sgd", "nadamw", "muon"] = "adamw"
     """The base optimizer."""
     learning_rate: float | None = None
-    """The peak rate. None is 4e-3 for AdamW and 0.03 for SGD."""
+    """The peak rate. None is 0.03 for SGD, and otherwise 4e-3."""
     rate_schedule: Literal["cosine", "constant", "plateau"] = "cosine"
     """After warm-up: decay to 1e-6, stay, or divide by 10 when the batch loss stalls."""
     warmup_epochs: float = 0.0
@@ -73,9 +90,9 @@ class Settings:
     plateau_epochs: int = 5
     """Epochs without improvement that count as a plateau."""
     weight_decay: float | None = None
-    """None is 0.05 for AdamW and 1e-4 for SGD. Biases, norms and embeddings are exempt."""
+    """None is 1e-4 for SGD, and otherwise 0.05. Biases, norms and embeddings are exempt."""
     momentum: float = 0.9
-    """SGD's momentum, or AdamW's first beta."""
+    """The momentum of SGD, Muon and MARS, or Adam's first beta."""
     clip_norm: float | None = None
     """Clip the corrected gradient to this global norm."""
     accumulate: int = 1
@@ -124,6 +141,11 @@ class Settings:
         )
         _check(settings)
         return settings
+
+    def lasting(self, epochs: int) -> "Settings":
+        """The same run with its whole schedule stretched."""
+        warmup = self.warmup_epochs * epochs / self.epochs
+        return dataclasses.replace(self, epochs=epochs, warmup_epochs=warmup)
 
     def changes(self) -> dict[str, Any]:
         """The settings that differ from the defaults."""
@@ -190,6 +212,8 @@ def _check(settings: Settings) -> None:
             "--train-loss excess needs --model logistic, --optimizer sgd and a --weight-decay "
             "above 0, without --augment or --label-smoothing"
         )
+    if settings.track_variance and settings.method.endswith(("saga", "mars")):
+        raise UsageError(f"--track-variance cannot measure --method {settings.method}. Drop it")
     if settings.method == "early" and settings.schedule not in ("linear", "early"):
         raise UsageError(
             f"--method early has its own schedule; drop --schedule {settings.schedule}"

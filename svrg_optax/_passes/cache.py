@@ -1,32 +1,18 @@
 """Cached mode: a snapshot pass that keeps each batch's gradient."""
 
 import functools
-import logging
 from collections.abc import Callable, Iterable, Sized
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _checks, _precision
+from svrg_optax import _checks, _storage
 from svrg_optax._passes import devices, sums
 from svrg_optax._passes.batches import NO_BATCHES, Batch
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
-
-_logger = logging.getLogger("svrg_optax")
-
-
-def cache_bytes(params: optax.Params, num_batches: int, *, dtype: DTypeLike | None = None) -> int:
-    """Returns the size of a :func:`cached_full_grad` cache. `params` may be abstract."""
-    _checks.positive_integer("num_batches", num_batches)
-    _check_dtype(dtype)
-    sizes = (
-        int(np.prod(np.shape(p))) * _stored(p, dtype).itemsize for p in jax.tree.leaves(params)
-    )
-    return num_batches * sum(sizes)
 
 
 def cached_full_grad(
@@ -36,7 +22,7 @@ def cached_full_grad(
     weight_fn: WeightFn | None = None,
     dtype: DTypeLike | None = None,
     host: bool = False,
-    max_bytes: int = 4 * 2**30,
+    max_bytes: int = _storage.MAX_BYTES,
 ) -> Callable[..., tuple[optax.Updates, list[optax.Updates]]]:
     """Like :func:`full_grad`, but also keeps the gradient of every batch.
 
@@ -53,12 +39,14 @@ def cached_full_grad(
         has_aux: As in :func:`full_grad`.
         weight_fn: As in :func:`full_grad`. A batch of weight 0 keeps its place in the cache, with
             zeros wherever its gradient is not finite.
-        dtype: Stores real gradients in this dtype, such as `jnp.bfloat16`. The full gradient is
-            summed before the rounding. By default each keeps its own dtype.
+        dtype: The format of real gradients. By default each keeps its own dtype. With a floating
+            type such as `jnp.bfloat16`, the full gradient is summed before the rounding.
+            `jnp.int8` and `jnp.int4` have a scale for each column. The full gradient is then the
+            mean of the stored values, which keeps the correction unbiased.
         host: Stores NumPy arrays in host memory, which each step then transfers.
         max_bytes: The largest cache allowed, summed over shards.
     """
-    _check_dtype(dtype)
+    _storage.check_dtype(dtype)
     _checks.positive_integer("max_bytes", max_bytes)
     loss = Loss(loss_fn, has_aux, weight_fn)
 
@@ -66,9 +54,15 @@ def cached_full_grad(
     @functools.partial(jax.jit, donate_argnums=0)
     def kernel(total: Any, batch: Batch, inputs: Inputs) -> Any:
         grads, weight = loss.grad(inputs, batch), loss.weight(batch.data)
-        kept = lambda g: jnp.where((weight != 0) | jnp.isfinite(g), g, 0)
-        stored = jax.tree.map(lambda g, p: kept(g).astype(_stored(p, dtype)), grads, inputs.params)
-        return sums.add_weighted(total, grads, weight), weight, stored
+        grads = jax.tree.map(lambda g: jnp.where((weight != 0) | jnp.isfinite(g), g, 0), grads)
+        encode = lambda g, p: _storage.encode(g, _storage.dtype_for(p, dtype))
+        stored = jax.tree.map(encode, grads, inputs.params)
+        as_stored = lambda g, x: _storage.decode(x, g) if _storage.is_quantised(x) else g
+        return (
+            sums.add_weighted(total, jax.tree.map(as_stored, grads, stored), weight),
+            weight,
+            stored,
+        )
 
     def fill(
         params: optax.Params,
@@ -78,14 +72,9 @@ def cached_full_grad(
         num_batches: int | None = None,
     ) -> tuple[optax.Updates, list[optax.Updates]]:
         limit = _length(batches) if num_batches is None else num_batches
-        size = cache_bytes(params, limit, dtype=dtype)
-        summary = f"{limit} batch gradients take {size:,} bytes ({size / 2**30:.3g} GiB)"
-        if size > max_bytes:
-            raise ValueError(
-                f"{summary}, over `max_bytes={max_bytes:,}`. Raise `max_bytes`, store with "
-                "`dtype=jnp.bfloat16`, use larger batches, or recompute with `snapshot_grad_fn`."
-            )
-        _logger.info("%s of %s memory.", summary, "host" if host else "device")
+        size = _storage.cache_bytes(params, limit, dtype=dtype)
+        remedy = "use larger batches, or recompute with `snapshot_grad_fn`"
+        _storage.check_size(limit, size, max_bytes, "host" if host else "device", remedy)
         cache: list[optax.Updates] = []
         inputs = devices.from_host(loss.inputs(params, args, key))
 
@@ -126,17 +115,3 @@ def _to_host(grads: optax.Updates) -> optax.Updates:
             "Use `host=False`, which keeps the cache sharded like the parameters."
         )
     return jax.device_get(grads)
-
-
-def _stored(leaf: Any, dtype: DTypeLike | None) -> np.dtype:
-    if not _precision.is_inexact(leaf):
-        return np.dtype(np.int8)  # It holds only zeros.
-    own = jnp.result_type(leaf)
-    return jnp.dtype(own if dtype is None or not jnp.issubdtype(own, jnp.floating) else dtype)
-
-
-def _check_dtype(dtype: DTypeLike | None) -> None:
-    if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
-        raise TypeError(
-            f"`dtype` must be a real floating type such as `jnp.bfloat16`, got {dtype}."
-        )

@@ -48,6 +48,27 @@ def test_dry_run_of_a_preset_needs_no_data_and_writes_nothing(command, tmp_path)
     assert not (tmp_path / "x").exists()
 
 
+def test_dry_run_counts_the_table(command):
+    output = command(
+        "train --preset mlp4-cifar10 --method adaptive_saga --cache-dtype bfloat16 --dry-run"
+    )
+    table = dict(re.findall(r"^ +(\S.*?) {2,}(\S.*?) *$", output, re.MULTILINE))
+    assert table["table"] == f"{390 * 2_388_595 * 2 / 2**30:.1f} GiB"
+    assert table["the method's other state"] == f"{2_388_595 * 4 / 2**20:.1f} MiB"
+    assert table["relative to the baseline"] == "1.00x"
+
+
+def test_compare_adds_a_baseline_at_equal_cost(command, tmp_path):
+    line = "compare --model logistic --epochs 2 --train-examples 128 --equal-cost --methods"
+    output = command(line, "adaptive_saga", "svrg", "--out", tmp_path)
+    spent = dict(re.findall(r"^ +(\S.*?) {2,}.*% +(\d+) ", output, re.MULTILINE))
+    assert spent == {
+        "adaptive SAGA + AdamW": "256",
+        "SVRG + AdamW": "768",
+        "AdamW, 6 epochs": "768",
+    }
+
+
 def test_a_flag_overrides_a_preset_even_with_the_default_value(command):
     line = "train --preset resnet18-pets --dry-run --model mlp4 --no-augment --batch_size=64"
     output = command(line, "--image-size", 8)

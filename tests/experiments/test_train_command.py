@@ -125,6 +125,26 @@ def test_resumes_from_what_a_kill_can_leave(finished, command, tmp_path, monkeyp
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["6"]
 
 
+@pytest.mark.parametrize(
+    "flags", ["adaptive_saga --cache-dtype int4 --optimizer muon", "exact_mars --optimizer nadamw"]
+)
+def test_other_methods_resume_exactly(command, tmp_path, monkeypatch, flags):
+    line, epoch = f"{SMALL} --batch-size 24 --method {flags} --out", Trainer.epoch
+    command(line, tmp_path / "whole")
+
+    def interrupted(self, state, number, advance):
+        if number == 2:
+            raise Killed
+        return epoch(self, state, number, advance)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "epoch", interrupted)
+        with pytest.raises(Killed):
+            command(line, tmp_path / "cut")
+    command(line, tmp_path / "cut")
+    assert curve(tmp_path / "cut") == curve(tmp_path / "whole")
+
+
 def test_other_settings_are_refused_with_nothing_overwritten(finished, command):
     before = contents(finished)
     assert "--seed 0 (now 1)" in command(RUN, "--seed", 1, "--out", finished, fails=True)
@@ -239,6 +259,8 @@ def test_moved_data_resume_and_changed_or_corrupt_data_do_not(command, tmp_path)
         ("--snapshot-batches 0", "--snapshot-batches must be above 0"),
         ("--batch-size 1024 --track-variance", "two batches"),
         ("--train-loss excess", "needs --model logistic"),
+        ("--method saga --cache-limit-gib 1e-6", "The table would take"),
+        ("--method mars --track-variance", "cannot measure"),
         ("--label-noise 1", "--label-noise must be"),
         ("--coordinator 127.0.0.1:1", "go together"),
     ],

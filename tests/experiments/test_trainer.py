@@ -5,15 +5,18 @@ import itertools
 
 import jax
 import numpy as np
+import optax
 import pytest
 from scipy.special import log_softmax, softmax
 from sklearn.linear_model import LogisticRegression
 
+import svrg_optax as svrg
 from svrg_experiments import data, models
 from svrg_experiments.settings import Settings
 from svrg_experiments.training import minimum, objective, optimizer, programs, run
 from svrg_experiments.training.evaluation import evaluate
 from svrg_experiments.training.trainer import Trainer
+from tests.library import tables
 
 BASE = Settings(
     model="logistic",
@@ -134,6 +137,92 @@ def test_trajectory_and_cost(dataset, monkeypatch, changes, alpha, extra_reads, 
     assert trainer.plan.gradient_evaluations(3) == 16 * (12 + extra_reads + recomputed)
     if callable(alpha):
         assert result.coefficient == pytest.approx(np.mean([alpha(s) for s in range(8, 12)]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "twin"),
+    [
+        ({"method": "saga"}, lambda: tables.Fixed(1.0, STEPS)),
+        (
+            {"method": "adaptive_saga", "augment": True},
+            lambda: tables.Adaptive(0.9, num_batches=STEPS),
+        ),
+        (
+            {"method": "saga", "cache_dtype": "int4", "accumulate": 2},
+            lambda: tables.Fixed(1.0, STEPS, 7),
+        ),
+    ],
+    ids=["saga", "adaptive", "int4"],
+)
+def test_trajectory_with_a_table(dataset, changes, twin):
+    settings = dataclasses.replace(BASE, momentum=0, weight_decay=0, **changes).resolved()
+    trainer, twin = Trainer(settings, dataset), twin()
+    source = data.TrainBatches(dataset, 16, seed=0, augment=settings.augment, fixed=True)
+    state = trainer.initial_state()
+    w = matrix(state.params)
+    for epoch in range(3):
+        state, result = trainer.epoch(state, epoch)
+        for index, batch in enumerate(source.epoch(epoch)):
+            g = gradient(w, batch)
+            g = twin({"kernel": g[:-1], "bias": g[-1]}, source.slot(epoch, index))
+            w = w - 0.05 * matrix({"head": g})
+    np.testing.assert_allclose(matrix(state.params), w, atol=2e-5)
+    assert result.coefficient > 0
+    assert trainer.plan.gradient_evaluations(3) == 16 * 12
+
+
+@pytest.mark.parametrize(
+    ("changes", "tx", "cost"),
+    [
+        ({"method": "mars"}, lambda: optax.chain(svrg.mars(b1=0.9), optax.sgd(0.05, 0.9)), 1),
+        (
+            {"method": "exact_mars"},
+            lambda: optax.chain(svrg.exact_mars(b1=0.9), optax.sgd(0.05, 0.9)),
+            2,
+        ),
+        ({"method": "baseline", "optimizer": "nadamw"}, lambda: optax.nadam(0.05), 1),
+        (
+            {"method": "baseline", "optimizer": "muon"},
+            lambda: optax.contrib.muon(0.05, beta=0.9),
+            1,
+        ),
+    ],
+    ids=["mars", "exact_mars", "nadamw", "muon"],
+)
+def test_other_methods_and_optimizers_follow_a_plain_loop(dataset, changes, tx, cost):
+    trainer, tx = (
+        Trainer(dataclasses.replace(BASE, weight_decay=0, **changes).resolved(), dataset),
+        tx(),
+    )
+    state = trainer.initial_state()
+    params = jax.tree.map(np.array, state.params)
+    opt_state = tx.init(params)
+    for batch in data.TrainBatches(dataset, 16, seed=0, augment=False).epoch(0):
+
+        def fn(params, batch=batch):
+            g = gradient(matrix(params), batch).astype("f4")
+            return {"head": {"kernel": g[:-1], "bias": g[-1]}}
+
+        updates, opt_state = tx.update(fn(params), opt_state, params, snapshot_grad_fn=fn)
+        params = optax.apply_updates(params, updates)
+    np.testing.assert_allclose(matrix(trainer.epoch(state, 0)[0].params), matrix(params), atol=1e-4)
+    assert trainer.plan.gradient_evaluations(1) == cost * 16 * STEPS
+
+
+def test_fixed_batches_keep_their_examples_and_leave_none_out_for_good(dataset):
+    source = data.TrainBatches(dataset, 16, seed=0, augment=False, fixed=True)
+    epochs = [
+        {
+            source.slot(e, i): {x.tobytes() for x in batch["image"]}
+            for i, batch in enumerate(source.epoch(e))
+        }
+        for e in range(10)
+    ]
+    for slots in epochs:
+        assert len(set().union(*slots.values())) == 64
+        assert sum(len(slots[k] - epochs[0][k]) for k in range(STEPS)) <= 2 * 6  # The 6 left over.
+    assert len(set().union(*(rows for slots in epochs for rows in slots.values()))) == 70
+    assert len({tuple(slots) for slots in epochs}) > 5
 
 
 def test_tracking_measures_the_gradients_in_use_and_changes_nothing(dataset):

@@ -2,13 +2,16 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 from svrg_experiments import console, plots, presets
 from svrg_experiments.commands import flags, runtime
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import MethodName, Settings
 from svrg_experiments.studies import runner
+from svrg_experiments.training import run
 from svrg_experiments.training.methods import METHODS
+from svrg_experiments.training.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +22,8 @@ class Options:
     """Gets a folder for each method, and loss.png. None is a folder in runs/ for these settings."""
     methods: tuple[MethodName, ...] = ("baseline", "svrg", "alpha", "adaptive")
     """The methods to compare."""
+    equal_cost: bool = False
+    """Also train the base optimizer for as many gradients as the costliest method takes."""
     preset: str | None = None
     """A row of the paper's tables, as in `train`."""
 
@@ -33,6 +38,9 @@ def main(args: list[str]) -> None:
     out = options.out or Path("runs") / f"compare-{shared.model}-{runner.digest(shared)}"
     runtime.start()
     outcomes = {_label(s): runner.attempt(s, out / s.method, _label(s), lines=3) for s in runs}
+    if options.equal_cost and (longer := _longer_baseline(options.preset, overrides, runs)):
+        label = f"{_label(longer)}, {longer.epochs} epochs"
+        outcomes[label] = runner.attempt(longer, out / f"baseline-{longer.epochs}", label, lines=3)
 
     loss = {"whole": "training loss", "batches": "batch loss", "excess": "excess"}[
         shared.train_loss
@@ -59,10 +67,19 @@ def main(args: list[str]) -> None:
     console.say(f"The records and loss.png are in {out}")
 
 
+def _longer_baseline(
+    preset: str | None, overrides: dict[str, Any], runs: list[Settings]
+) -> Settings | None:
+    plans = [Plan(settings, len(run.load_data(settings).train)) for settings in runs]
+    budget = max(plan.gradient_evaluations(plan.settings.epochs) for plan in plans)
+    baseline = presets.configure(preset, overrides | {"method": "baseline"}).resolved()
+    epochs = round(budget / (plans[0].steps * baseline.batch_size))
+    return baseline.lasting(epochs) if epochs > baseline.epochs else None
+
+
 def _label(settings: Settings) -> str:
-    base = {"adamw": "AdamW", "sgd": "SGD"}[settings.optimizer]
-    method = METHODS[settings.method]
-    return f"{method.label} + {base}" if method.corrects else base
+    base = {"adamw": "AdamW", "nadamw": "NAdamW", "muon": "Muon", "sgd": "SGD"}[settings.optimizer]
+    return base if settings.method == "baseline" else f"{METHODS[settings.method].label} + {base}"
 
 
 def _final(outcome: runner.Outcome) -> list[str]:

@@ -16,7 +16,7 @@ from svrg_experiments.errors import UsageError
 
 Batch = dict[str, np.ndarray]
 
-_ORDER_STREAM, _AUGMENT_STREAM = 0, 1
+_ORDER_STREAM, _AUGMENT_STREAM, _FIXED_STREAM = 0, 1, 2
 
 
 class TrainBatches:
@@ -25,6 +25,9 @@ class TrainBatches:
     A batch has `image`, float32 of shape [B, H, W, C], and `label`, float32 of shape [B, classes].
     `batch_size` counts the rows of all processes, and each process gets a contiguous share of
     them. The examples left over after the last whole batch of an epoch are dropped.
+
+    With `fixed`, the examples are cut into batches once, and only the order of the batches, and
+    within each, is new in an epoch. Different examples are still dropped each time.
     """
 
     def __init__(
@@ -34,6 +37,7 @@ class TrainBatches:
         *,
         seed: int,
         augment: bool,
+        fixed: bool = False,
         process_index: int = 0,
         process_count: int = 1,
     ) -> None:
@@ -50,6 +54,12 @@ class TrainBatches:
         self._batch_size = batch_size
         self._seed = seed
         self._augment = augment
+        self._fixed = fixed
+
+    def slot(self, epoch: int, index: int) -> int:
+        """Which of the fixed batches comes at `index` of an epoch."""
+        slots, _ = _fixed_order(self._seed, epoch, len(self._dataset.train), self._batch_size)
+        return int(slots[index])
 
     def batch(self, epoch: int, index: int) -> Batch:
         """This process's rows of one batch."""
@@ -69,7 +79,10 @@ class TrainBatches:
 
     def _rows(self, epoch: int, index: int, share: slice) -> Batch:
         split, start = self._dataset.train, index * self._batch_size
-        indices = _order(self._seed, epoch, len(split))[start : start + self._batch_size]
+        if self._fixed:
+            indices = _fixed_order(self._seed, epoch, len(split), self._batch_size)[1][index]
+        else:
+            indices = _order(self._seed, epoch, len(split))[start : start + self._batch_size]
         if not self._augment:
             images = normalise(split.pixels(indices[share]))
             return {"image": images, "label": self._one_hot(indices[share])}
@@ -155,6 +168,20 @@ def _generator(seed: int, *key: int) -> np.random.Generator:
 @functools.lru_cache(maxsize=4)
 def _order(seed: int, epoch: int, examples: int) -> np.ndarray:
     return _generator(seed, _ORDER_STREAM, epoch).permutation(examples)
+
+
+@functools.lru_cache(maxsize=4)
+def _fixed_order(seed: int, epoch: int, examples: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the slot of each step, and its examples."""
+    rng = _generator(seed, _FIXED_STREAM, epoch)
+    members, spare = np.split(
+        _generator(seed, _FIXED_STREAM).permutation(examples), [examples // size * size]
+    )
+    # Every example is as likely to sit an epoch out. Spare ones take the places of those that do.
+    dropped = rng.choice(examples, len(spare), replace=False)
+    members[np.isin(members, dropped)] = spare[~np.isin(spare, dropped)]
+    slots = rng.permutation(examples // size)
+    return slots, rng.permuted(members.reshape(-1, size)[slots], axis=1)
 
 
 def _padded(array: np.ndarray, rows: int) -> np.ndarray:

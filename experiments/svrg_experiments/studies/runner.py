@@ -89,10 +89,8 @@ def _contest(study: Study, cells: list[Cell], train: Train) -> list[Record]:
     first, *others = map(repeat, cells)
     if study.cost and study.equal_budgets and cells[0].settings.method == "baseline":
         for epochs in _budgets(first, others, study.cost):
-            settings = cells[0].settings
-            warmup = settings.warmup_epochs * epochs / settings.epochs
-            longer = _with(cells[0], epochs=epochs, warmup_epochs=warmup)
-            repeat(longer._replace(line=f"{longer.line}, {epochs} epochs"))
+            panel, x, line, settings = cells[0]
+            repeat(Cell(panel, x, f"{line}, {epochs} epochs", settings.lasting(epochs)))
     return done
 
 

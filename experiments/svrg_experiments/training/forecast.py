@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from svrg_experiments import console, data
 from svrg_experiments.settings import Settings, flag
 from svrg_experiments.training import devices, objective, programs
+from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
 
 
@@ -38,17 +39,20 @@ def show(settings: Settings) -> None:
     console.table(["work", ""], work.items())
 
     examples = settings.batch_size // settings.accumulate // jax.device_count()
+    method, size = METHODS[settings.method], plan.cache_bytes(state.params)
+    own = "snapshot and full gradient" if method.snapshots else "the method's other state"
     memory = {
         "parameters and statistics": _bytes((state.params, state.stats, state.reference)),
         "base optimizer": _bytes(state.opt_state[1:]),
-        "snapshot and full gradient": _bytes(state.opt_state[0]),
-        "gradients in a step": _bytes(state.params) * (1 + bool(plan.corrected.any())),
+        own: _bytes(state.opt_state[0]) - method.table * size,
+        "gradients in a step": _bytes(state.params)
+        * (method.step_gradients + bool(plan.corrected.any())),
         f"activations of {examples}, before compiler savings": _activations(
             network, state, sizes.classes, examples
         ),
     }
-    if size := plan.cache_bytes(state.params):
-        where = "cache, in host memory" if settings.cache_on_host else "cache"
+    if size:
+        where = plan.store + ", in host memory" * (settings.cache_on_host and not method.table)
         over = size > settings.cache_limit_gib * 2**30
         memory[where + (" (over --cache-limit-gib, so refused)" if over else "")] = size
     title = f"memory on each of {jax.device_count()} device(s), calculated"

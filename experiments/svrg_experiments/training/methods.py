@@ -1,8 +1,10 @@
 """The ways to correct gradients. A new one is an entry here, and its name in `MethodName`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import optax
 
 import svrg_optax as svrg
@@ -16,19 +18,27 @@ class Method:
     Attributes:
         label: Its name in tables and plots.
         alpha: Gives the coefficient or its schedule, from the settings and the steps per epoch.
-        transformation: Makes the first link of the optimizer's chain, when `alpha` is None.
-        corrects: False for the base optimizer alone.
+        transformation: Makes the first link of the chain from the same two, when `alpha` is None.
+        snapshots: Whether it takes snapshots.
+        table: Whether it keeps a table, and so needs fixed batches.
+        step_gradients: The gradients in a step, apart from one at a snapshot.
         optimal: Whether each step is given the optimal coefficient.
     """
 
     label: str
     alpha: Callable[[Settings, int], optax.ScalarOrSchedule] | None = None
-    transformation: Callable[[], optax.GradientTransformation] = optax.identity
-    corrects: bool = True
+    transformation: Callable[[Settings, int], optax.GradientTransformation] = lambda *_: (
+        optax.identity()
+    )
+    snapshots: bool = True
+    table: bool = False
+    step_gradients: int = 1
     optimal: bool = False
 
     def build(self, settings: Settings, steps: int) -> optax.GradientTransformation:
-        return svrg.alpha_svrg(self.alpha(settings, steps)) if self.alpha else self.transformation()
+        if self.alpha:
+            return svrg.alpha_svrg(self.alpha(settings, steps))
+        return self.transformation(settings, steps)
 
 
 def _early(settings: Settings, steps: int) -> optax.Schedule:
@@ -42,11 +52,26 @@ def _scheduled(settings: Settings, steps: int) -> optax.Schedule:
     return getattr(svrg.schedules, settings.schedule)(settings.alpha0, settings.epochs, steps)
 
 
+def _table(label: str, factory: Callable[..., optax.GradientTransformation]) -> Method:
+    # The trainer checks the size itself, so that a dry run can show one that is over the limit.
+    build = lambda s, steps: factory(steps, dtype=jnp.dtype(s.cache_dtype), max_bytes=2**62)
+    return Method(label, transformation=build, snapshots=False, table=True)
+
+
+def _mars(label: str, factory: Callable[..., optax.GradientTransformation], cost: int) -> Method:
+    build = lambda settings, _: factory(b1=settings.momentum)
+    return Method(label, transformation=build, snapshots=False, step_gradients=cost)
+
+
 METHODS = {
-    "baseline": Method("baseline", corrects=False),
+    "baseline": Method("baseline", snapshots=False),
     "svrg": Method("SVRG", alpha=lambda *_: 1.0),
     "alpha": Method("α-SVRG", alpha=_scheduled),
     "early": Method("early α-SVRG", alpha=_early),
     "optimal": Method("optimal SVRG", alpha=lambda *_: 1.0, optimal=True),
-    "adaptive": Method("adaptive SVRG", transformation=svrg.adaptive_svrg),
+    "adaptive": Method("adaptive SVRG", transformation=lambda *_: svrg.adaptive_svrg()),
+    "saga": _table("SAGA", functools.partial(svrg.alpha_saga, 1.0)),
+    "adaptive_saga": _table("adaptive SAGA", svrg.adaptive_saga),
+    "mars": _mars("MARS", svrg.mars, 1),
+    "exact_mars": _mars("exact MARS", svrg.exact_mars, 2),
 }

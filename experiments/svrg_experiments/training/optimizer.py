@@ -26,9 +26,17 @@ def build(settings: Settings, steps_per_epoch: int) -> optax.GradientTransformat
     links = [METHODS[settings.method].build(settings, steps_per_epoch)]
     if settings.clip_norm:
         links.append(optax.clip_by_global_norm(settings.clip_norm))
-    if settings.optimizer == "adamw":
+    if settings.optimizer in ("adamw", "nadamw"):
+        adam = getattr(optax, settings.optimizer)
+        links.append(adam(rate, settings.momentum, weight_decay=decay, mask=models.decay_mask))
+    elif settings.optimizer == "muon":
         links.append(
-            optax.adamw(rate, settings.momentum, weight_decay=decay, mask=models.decay_mask)
+            optax.contrib.muon(
+                rate,
+                beta=settings.momentum,
+                weight_decay=decay,
+                weight_decay_mask=models.decay_mask,
+            )
         )
     else:
         links.append(optax.add_decayed_weights(decay, models.decay_mask))

@@ -16,10 +16,11 @@ class Plan:
     """Each array has a row for each epoch and a column for each step.
 
     Attributes:
-        corrected: Whether the step's coefficient may be other than 0.
+        corrected: Whether the step uses a snapshot, with a coefficient that may be other than 0.
         due: Whether the step begins a snapshot interval.
         snapshot: Whether it also takes the snapshot, which it does if the interval will use it.
         snapshot_batches: The number of batches behind a snapshot's full gradient.
+        store: What the stored batch gradients are called, if there are any.
     """
 
     def __init__(self, settings: Settings, train_examples: int) -> None:
@@ -27,6 +28,7 @@ class Plan:
         self.steps = steps = train_examples // settings.batch_size
         self.snapshot_batches = min(steps, settings.snapshot_batches or steps)
         method = METHODS[settings.method]
+        self.store = "table" if method.table else "cache"
         if not steps:
             raise UsageError(
                 f"The batch size {settings.batch_size} is larger than the {train_examples} "
@@ -37,7 +39,7 @@ class Plan:
                 "Variances need two batches in an epoch, but there is one. Lower --batch-size"
             )
         count = np.arange(settings.epochs * steps, dtype=np.int32)
-        corrected = np.full(len(count), method.corrects)
+        corrected = np.full(len(count), method.snapshots)
         if method.alpha:
             alpha = method.alpha(settings, steps)
             corrected &= (
@@ -59,7 +61,8 @@ class Plan:
     def gradient_evaluations(self, epochs: int) -> int:
         """Per-example gradients that the first `epochs` epochs compute. Tracking is left out."""
         settings, corrected = self.settings, self.corrected[:epochs]
-        batches = corrected.size + self.snapshot_batches * self.snapshot[:epochs].sum()
+        batches = METHODS[settings.method].step_gradients * corrected.size
+        batches += self.snapshot_batches * self.snapshot[:epochs].sum()
         batches += (
             sum(map(self.carried_over, range(epochs))) if settings.cached else corrected.sum()
         )
@@ -69,8 +72,8 @@ class Plan:
         return int(batches) * settings.batch_size
 
     def cache_bytes(self, params: Any) -> int:
-        """0 for a run that fills no cache. `params` may be abstract."""
-        if not (self.settings.cached and self.snapshot.any()):
+        """The size of the run's cache or table, or 0. `params` may be abstract."""
+        if not (self.store == "table" or (self.settings.cached and self.snapshot.any())):
             return 0
         return svrg.cache_bytes(params, self.steps, dtype=jnp.dtype(self.settings.cache_dtype))
 

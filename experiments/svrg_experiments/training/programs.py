@@ -93,12 +93,15 @@ class Programs:
         (loss, stats), grads = differentiate(state.params)
         if "snapshot_grads" not in keywords:
             keywords = keywords | {"snapshot_grad_fn": lambda params: differentiate(params)[1]}
-        if not corrected:  # A constant 0 leaves no trace of SVRG in the compiled step.
+        method = METHODS[self.settings.method]
+        if (
+            method.snapshots and not corrected
+        ):  # A constant 0 leaves no trace of SVRG in the compiled step.
             keywords = keywords | {"coefficient": 0.0}
         updates, opt_state = self.tx.update(
             grads, state.opt_state, state.params, value=loss, **keywords
         )
-        corrects = METHODS[self.settings.method].corrects
+        corrects = method.snapshots or method.table
         coefficient = svrg.applied_coefficient(opt_state) if corrects else jnp.zeros(())
         params = optax.apply_updates(state.params, updates)
         return State(params, stats, opt_state, state.reference), (loss, coefficient)

@@ -80,7 +80,8 @@ def run(
         if saved:
             console.note(f"{label}: {saved} of {epochs} epochs are already done in {out}")
         elif trainer.cache_bytes:
-            console.note(f"{label}: the cache will take {console.size(trainer.cache_bytes)}")
+            size = console.size(trainer.cache_bytes)
+            console.note(f"{label}: the {trainer.plan.store} will take {size}")
         advance = stack.enter_context(console.progress(label, saved * steps, epochs * steps))
         for number in range(saved + 1, epochs + 1):
             state, result = trainer.epoch(state, number - 1, advance)

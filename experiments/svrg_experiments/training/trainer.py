@@ -44,6 +44,7 @@ class Trainer:
             settings.batch_size,
             seed=settings.seed,
             augment=settings.augment,
+            fixed=METHODS[settings.method].table,
             **devices.share(),
         )
         self.cache_bytes = self._cache_bytes()
@@ -73,6 +74,8 @@ class Trainer:
             if due and settings.track_coefficient:
                 state = state._replace(reference=_copy(state.params))
             keywords = {"snapshot_grads": cache[index]} if corrected and settings.cached else {}
+            if METHODS[settings.method].table:
+                keywords["batch_index"] = self._source.slot(number, index)
             if METHODS[settings.method].optimal and not due:
                 keywords["coefficient"] = self._optimal_coefficient(state, epoch, index)
             before = _copy(state.params) if index in tracked_steps else None
@@ -136,9 +139,10 @@ class Trainer:
         size = self.plan.cache_bytes(self.programs.abstract_state.params)
         if size > settings.cache_limit_gib * 2**30:
             raise UsageError(
-                f"The cache would take {console.size(size)}, over --cache-limit-gib "
-                f"{settings.cache_limit_gib:g}. Raise that, use --cache-dtype bfloat16, "
-                "or drop --cached"
+                f"The {self.plan.store} would take {console.size(size)}, over --cache-limit-gib "
+                f"{settings.cache_limit_gib:g}. Raise that, or use a smaller --cache-dtype"
+                + ", or drop --cached"
+                * (self.plan.store == "cache")
             )
         return size
 

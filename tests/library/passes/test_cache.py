@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import svrg_optax as svrg
-from tests.library import oracles
+from tests.library import oracles, tables
 from tests.library.oracles import assert_close
 
 PARAMS, BATCHES = oracles.problem((8, 8, 3))
@@ -44,6 +44,28 @@ def test_bfloat16_rounds_the_cache_but_not_the_full_gradient(host):
     assert_close(cache, [oracles.gradient(PARAMS, batch) for batch in BATCHES], 2**-8)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(cache))
     assert size == 3 * 36 * 2 == svrg.cache_bytes(PARAMS, 3, dtype=jnp.bfloat16)
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize(("dtype", "levels"), [(jnp.int8, 127), (jnp.int4, 7)])
+def test_a_quantised_cache_has_the_mean_of_what_it_stores(dtype, levels, host):
+    shapes = [(), (1,), (5,), (3, 7), (3, 6), (2, 3, 5), (0, 2)]
+    rng, params = np.random.default_rng(0), [np.zeros(shape, "f4") for shape in shapes]
+    grads = [[rng.standard_normal(shape, "f4") for shape in shapes] for _ in range(3)]
+    grads[0][3][:, 0] = 0
+    loss = lambda p, batch: optax.tree.vdot(p, batch[0])
+    fill = svrg.cached_full_grad(loss, weight_fn=lambda batch: batch[1], dtype=dtype, host=host)
+    full, cache = fill(params, list(zip(grads, (1, 2, 5), strict=True)))
+    stored = [[tables.rounded(g, levels) if g.size else g for g in row] for row in grads]
+    mean = jax.tree.map(lambda a, b, c: (a + 2 * b + 5 * c) / 8, *stored)
+    assert_close(full, mean)
+    assert sum(x.nbytes for x in jax.tree.leaves(cache)) == svrg.cache_bytes(params, 3, dtype=dtype)
+
+    tx = svrg.alpha_svrg(1.0)
+    state = svrg.take_snapshot(tx.init(params), params, full)
+    for entry, row in zip(cache, stored, strict=True):
+        updates, _ = jax.jit(tx.update)(params, state, snapshot_grads=entry)
+        assert_close(updates, optax.tree.sub(mean, row))
 
 
 def test_complex_gradients_are_never_cast_to_a_real_dtype():
@@ -91,4 +113,4 @@ def test_misuse():
     with pytest.raises(ValueError, match="Batch 1 has no examples"):
         fill(*oracles.problem((8, 0, 8)))
     with pytest.raises(TypeError, match="`dtype` must be a real floating type"):
-        svrg.cached_full_grad(oracles.loss, dtype=jnp.int8)
+        svrg.cached_full_grad(oracles.loss, dtype=jnp.int16)

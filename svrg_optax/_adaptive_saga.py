@@ -1,0 +1,92 @@
+"""SAGA with averaged rows and an estimated coefficient. Both are this project's additions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import optax
+from jax.typing import DTypeLike
+
+from svrg_optax import _correction, _estimate, _table
+
+
+class AdaptiveSAGAState(NamedTuple):
+    """The fields of :class:`AlphaSAGAState`, and two averages for each leaf. A stored format."""
+
+    count: jax.Array  # type: ignore[assignment]
+    table: tuple[Any, ...]
+    mean: optax.Updates
+    filled: jax.Array
+    coefficients: jax.Array
+    rejected: jax.Array
+    covariance: jax.Array  # Running average of <g - mean, v>.
+    variance: jax.Array  # Running average of <v, v>.
+
+
+def adaptive_saga(
+    num_batches: int,
+    *,
+    dtype: DTypeLike | None = None,
+    decay: float = 0.9,
+    memory: float = 0.6,
+    max_bytes: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    r"""Like :func:`alpha_saga`, but averages each row over its visits, and estimates alpha.
+
+    .. math::
+
+        g = \nabla f_i(\theta) - \alpha (h_i - \bar h), \qquad
+        h_i \leftarrow 0.6 \, h_i + 0.4 \, \nabla f_i(\theta)
+
+    A row's first visit stores the gradient itself. Gradients pass through until every row is
+    filled. Each leaf's coefficient then comes from earlier steps, as in :func:`adaptive_svrg`,
+    and for a large leaf from an evenly spaced sample of its values. It
+    falls to about 0 if the rows say nothing about the batches, as when examples are reshuffled
+    across them. ``update`` takes the keywords of :func:`alpha_saga`.
+
+    Args:
+        num_batches: As in :func:`alpha_saga`.
+        dtype: As in :func:`alpha_saga`.
+        decay: The weight of the past in the coefficient's running averages, in [0, 1).
+        memory: The weight of a row's old value in its new one, in [0, 1).
+        max_bytes: As in :func:`alpha_saga`.
+
+    Returns:
+        A :class:`optax.GradientTransformationExtraArgs`.
+
+    Examples:
+        >>> import svrg_optax as svrg
+        >>> tx = svrg.adaptive_saga(num_batches=2)
+        >>> state = tx.init(0.0)
+        >>> for index, grad in 2 * [(0, 1.0), (1, 3.0)]:
+        ...     updates, state = tx.update(grad, state, batch_index=index)
+        >>> print(svrg.applied_coefficient(state), updates)
+        1.0 2.0
+    """
+    _table.check_arguments(num_batches, dtype, max_bytes)
+    _estimate.check_share("decay", decay, 0.9)
+    _estimate.check_share("memory", memory, 0.6)
+
+    def init_fn(params: optax.Params) -> AdaptiveSAGAState:
+        fields = _table.initial_fields(params, num_batches, dtype, max_bytes)
+        return AdaptiveSAGAState(**fields, **_estimate.initial_fields(params))
+
+    def update_fn(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        batch_index: Any = None,
+        coefficient: Any = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, AdaptiveSAGAState]:
+        del params, extra_args
+        _correction.check_state(state, AdaptiveSAGAState)
+        if coefficient is None:
+            alphas = list(_estimate.ratios(state))
+            coefficient = jax.tree.unflatten(jax.tree.structure(state.mean), alphas)
+        result = _table.correct(
+            updates, state, coefficient, batch_index, memory, state.filled.all()
+        )
+        return result.updates, _estimate.advance(result, decay)
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
