@@ -67,7 +67,7 @@ def correct(
     # inside a `cond` with the rest, so it runs that first and then writes in place.
     stored = jax.lax.cond(valid, lambda: _row(state.table, index), lambda: _row(state.table, 0))
     rows = _values(stored, means)
-    applied, ok = valid & ready, valid & _storable(state.table, wide)
+    applied, ok = valid & ready, _storable(state.table, wide, valid)
     control = jax.tree.unflatten(structure, optax.tree.sub(rows, means))
     subtract = functools.partial(_correction.subtract, applied=applied)
     updates = jax.tree.map(subtract, given, alphas, control)
@@ -127,15 +127,17 @@ def _resummed(table: Any, means: list[Any], count: jax.Array) -> list[Any]:
     return jax.lax.fori_loop(0, count, add, means)
 
 
-def _storable(table: Any, grads: list[jax.Array]) -> jax.Array:
-    """Whether the gradients are finite, in a floating format that has a narrower range too."""
+def _storable(table: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:
+    """Whether the index is valid, and the gradients finite in the table's range too."""
 
-    def finite(rows: Any, grad: jax.Array) -> jax.Array:
+    def total(rows: Any, grad: jax.Array) -> jax.Array:
         if rows is not None and jnp.issubdtype(dtype := _storage.dtype_of(rows), jnp.floating):
             grad = grad.astype(dtype).astype(grad.dtype)
-        return jnp.isfinite(grad.sum())  # Much faster than a test of each value.
+        return grad.sum()  # Much faster than a test of each value.
 
-    return jnp.all(jnp.array(list(map(finite, table, grads)), bool))
+    # Outside a `cond`, XLA repeats this test of all leaves for every value that it writes.
+    finite = lambda totals: jnp.all(jnp.array(list(map(jnp.isfinite, totals)), bool))
+    return jax.lax.cond(valid, finite, lambda _: jnp.array(False), list(map(total, table, grads)))
 
 
 def _sample(leaf: jax.Array) -> jax.Array:
