@@ -5,6 +5,7 @@ import math
 import typing
 from typing import Any, Literal
 
+from svrg_experiments.data import Strength
 from svrg_experiments.errors import UsageError
 
 MethodName = Literal[
@@ -38,7 +39,16 @@ _OPTIMIZER_DEFAULTS = {
 }
 
 # A stored run may lack these. A new setting goes here, with the value that gives such a run.
-_WHEN_ABSENT: dict[str, Any] = {"snapshot_batches": None, "label_noise": 0.0}
+_WHEN_ABSENT: dict[str, Any] = {
+    "snapshot_batches": None,
+    "label_noise": 0.0,
+    "beta2": 0.999,
+    "rand_augment": 9.0,
+    "erase": 0.25,
+    "mixup": 0.8,
+    "cutmix": 1.0,
+    "eval_every": 1,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +103,8 @@ class Settings:
     """None is 1e-4 for SGD, and otherwise 0.05. Biases, norms and embeddings are exempt."""
     momentum: float = 0.9
     """The momentum of SGD, Muon and MARS, or Adam's first beta."""
+    beta2: float = 0.999
+    """Adam's second beta."""
     clip_norm: float | None = None
     """Clip the corrected gradient to this global norm."""
     accumulate: int = 1
@@ -102,6 +114,14 @@ class Settings:
 
     augment: bool = False
     """Use the paper's crops, flips, RandAugment, erasing, mixup and CutMix."""
+    rand_augment: float = 9.0
+    """With --augment: RandAugment's magnitude, up to 10. 0 switches it off."""
+    erase: float = 0.25
+    """With --augment: the chance of random erasing."""
+    mixup: float = 0.8
+    """With --augment: the parameter of mixup's beta distribution. 0 switches it off."""
+    cutmix: float = 1.0
+    """With --augment: the same for CutMix."""
     label_smoothing: float = 0.0
     """In the training objective only."""
     label_noise: float = 0.0
@@ -122,6 +142,8 @@ class Settings:
     train_loss: Literal["whole", "batches", "excess"] = "whole"
     """Record the loss on the whole clean training set, the mean over the epoch's batches, or, for
     logistic under SGD, the penalised objective's excess over its exact minimum."""
+    eval_every: int = 1
+    """Epochs between evaluations. The last epoch always has one."""
     track_variance: bool = False
     """Record the three variance metrics."""
     track_coefficient: bool = False
@@ -146,6 +168,10 @@ class Settings:
         """The same run with its whole schedule stretched."""
         warmup = self.warmup_epochs * epochs / self.epochs
         return dataclasses.replace(self, epochs=epochs, warmup_epochs=warmup)
+
+    def evaluates(self, epoch: int) -> bool:
+        """Whether the epoch with this number, from 1, ends with an evaluation."""
+        return epoch % self.eval_every == 0 or epoch == self.epochs
 
     def changes(self) -> dict[str, Any]:
         """The settings that differ from the defaults."""
@@ -180,14 +206,16 @@ _RANGES = {
     "above 0": (
         lambda x: x > 0,
         "epochs batch_size snapshot_interval cache_limit_gib learning_rate plateau_epochs "
-        "clip_norm accumulate track_points snapshot_batches",
+        "clip_norm accumulate track_points snapshot_batches eval_every",
     ),
-    "0 or more": (lambda x: x >= 0, "alpha0 warmup_epochs weight_decay"),
+    "0 or more": (lambda x: x >= 0, "alpha0 warmup_epochs weight_decay mixup cutmix"),
+    "from 0 to 1": (lambda x: 0 <= x <= 1, "erase"),
+    "from 0 to 10": (lambda x: 0 <= x <= 10, "rand_augment"),
     "from 0 to 2**32 - 1": (lambda x: 0 <= x < 2**32, "seed"),
     "2 or more": (lambda x: x >= 2, "optimal_batches track_batches"),
     "at least 0 and below 1": (
         lambda x: 0 <= x < 1,
-        "momentum label_smoothing label_noise drop_path",
+        "momentum beta2 label_smoothing label_noise drop_path",
     ),
     "above 0 and at most 1": (lambda x: 0 < x <= 1, "early_fraction"),
 }
@@ -207,6 +235,9 @@ def _check(settings: Settings) -> None:
         raise UsageError(f"--schedule {settings.schedule} needs an --alpha0 above 0")
     if settings.cached and settings.snapshot_batches:
         raise UsageError("--cached passes over every batch anyway. Drop it, or --snapshot-batches")
+    for name in Strength._fields:
+        if getattr(settings, name) not in (0, getattr(Settings, name)) and not settings.augment:
+            raise UsageError(f"{flag(name)} does nothing without --augment")
     if settings.train_loss == "excess" and not _is_ridge_logistic(settings):
         raise UsageError(
             "--train-loss excess needs --model logistic, --optimizer sgd and a --weight-decay "

@@ -125,6 +125,16 @@ def test_resumes_from_what_a_kill_can_leave(finished, command, tmp_path, monkeyp
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["6"]
 
 
+def test_evaluating_less_often_changes_no_number(command, tmp_path):
+    command(SMALL, "--out", tmp_path / "each")
+    command(
+        SMALL.replace("train", "compare --methods alpha", 1), "--eval-every", 2, "--out", tmp_path
+    )
+    each, rare = curve(tmp_path / "each"), curve(tmp_path / "alpha")
+    assert rare[1:] == each[1:]
+    assert rare[0] == {k: v for k, v in each[0].items() if not k.startswith(("train_", "val_"))}
+
+
 @pytest.mark.parametrize(
     "flags", ["adaptive_saga --cache-dtype int4 --optimizer muon", "exact_mars --optimizer nadamw"]
 )
@@ -261,6 +271,9 @@ def test_moved_data_resume_and_changed_or_corrupt_data_do_not(command, tmp_path)
         ("--train-loss excess", "needs --model logistic"),
         ("--method saga --cache-limit-gib 1e-6", "The table would take"),
         ("--method mars --track-variance", "cannot measure"),
+        ("--mixup 0.2", "--mixup does nothing without --augment"),
+        ("--augment --rand-augment 11", "--rand-augment must be from 0 to 10"),
+        ("--eval-every 0", "--eval-every must be above 0"),
         ("--label-noise 1", "--label-noise must be"),
         ("--coordinator 127.0.0.1:1", "go together"),
     ],

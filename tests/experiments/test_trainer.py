@@ -180,14 +180,13 @@ def test_trajectory_with_a_table(dataset, changes, twin):
             lambda: optax.chain(svrg.exact_mars(b1=0.9), optax.sgd(0.05, 0.9)),
             2,
         ),
-        ({"method": "baseline", "optimizer": "nadamw"}, lambda: optax.nadam(0.05), 1),
         (
-            {"method": "baseline", "optimizer": "muon"},
-            lambda: optax.contrib.muon(0.05, beta=0.9),
+            {"method": "baseline", "optimizer": "nadamw", "beta2": 0.5},
+            lambda: optax.nadam(0.05, b2=0.5),
             1,
         ),
     ],
-    ids=["mars", "exact_mars", "nadamw", "muon"],
+    ids=["mars", "exact_mars", "nadamw"],
 )
 def test_other_methods_and_optimizers_follow_a_plain_loop(dataset, changes, tx, cost):
     trainer, tx = (
@@ -207,6 +206,28 @@ def test_other_methods_and_optimizers_follow_a_plain_loop(dataset, changes, tx, 
         params = optax.apply_updates(params, updates)
     np.testing.assert_allclose(matrix(trainer.epoch(state, 0)[0].params), matrix(params), atol=1e-4)
     assert trainer.plan.gradient_evaluations(1) == cost * 16 * STEPS
+
+
+def test_muon_orthogonalises_hidden_kernels_and_leaves_the_rest_to_adam():
+    rng = np.random.default_rng(0)
+    shapes = {"conv": (3, 3, 2, 5), "wide": (4, 7), "embedding": (2, 4), "head": (7, 3)}
+    draw = lambda: {k: {"kernel": rng.normal(size=v).astype("f4")} for k, v in shapes.items()}
+    params, grads = draw(), draw()
+    tx = optimizer.build(dataclasses.replace(BASE, method="baseline", optimizer="muon"), STEPS)
+    updates, _ = jax.jit(tx.update)(grads, tx.init(params), params)
+    for name, shape in shapes.items():
+        grad, update, param = (
+            tree[name]["kernel"].reshape(-1, shape[-1]) for tree in (grads, updates, params)
+        )
+        if name in ("embedding", "head"):  # Nesterov Adam's first step.
+            direction = np.sign(grad) * (1 + 0.9 * 0.1 / (1 - 0.9**2))
+        else:
+            left, values, right = np.linalg.svd(grad.astype(float), full_matrices=False)
+            values /= np.linalg.norm(values)
+            for _ in range(5):
+                values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
+            direction = 0.2 * max(grad.shape) ** 0.5 * (left * values) @ right
+        np.testing.assert_allclose(update, -0.05 * (direction + 0.01 * param), atol=1e-5)
 
 
 def test_fixed_batches_keep_their_examples_and_leave_none_out_for_good(dataset):

@@ -52,10 +52,7 @@ def main(args: list[str]) -> None:
             "",
             name,
             loss,
-            {
-                label: plots.Curve([r[key] / unit for r in rows], [r["train_loss"] for r in rows])
-                for label, (rows, _) in outcomes.items()
-            },
+            {label: _curve(outcome, key, unit) for label, outcome in outcomes.items()},
         )
         for key, name, unit in (
             ("epoch", "epoch", 1),
@@ -75,6 +72,11 @@ def _longer_baseline(
     baseline = presets.configure(preset, overrides | {"method": "baseline"}).resolved()
     epochs = round(budget / (plans[0].steps * baseline.batch_size))
     return baseline.lasting(epochs) if epochs > baseline.epochs else None
+
+
+def _curve(outcome: runner.Outcome, key: str, unit: int) -> plots.Curve:
+    rows = [row for row in outcome.rows if "train_loss" in row]
+    return plots.Curve([row[key] / unit for row in rows], [row["train_loss"] for row in rows])
 
 
 def _label(settings: Settings) -> str:

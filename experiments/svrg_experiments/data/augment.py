@@ -4,6 +4,7 @@ import math
 import random
 from collections.abc import Iterator, Sequence
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -14,11 +15,25 @@ from svrg_experiments.data.transforms import Shape, is_tiny, normalise
 
 _PADDING = 4
 _CROP_AREA, _CROP_ASPECT = (0.08, 1.0), 4 / 3
-_ERASE_CHANCE, _ERASE_AREA, _ERASE_ASPECT = 0.25, (0.02, 1 / 3), 1 / 0.3
+_ERASE_AREA, _ERASE_ASPECT = (0.02, 1 / 3), 1 / 0.3
 _BOX_ATTEMPTS = 10
 
 
-def augmented(split: Split, indices: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
+class Strength(NamedTuple):
+    """How much of each augmentation to apply after crops and flips. 0 switches one off."""
+
+    rand_augment: float = 9.0  # The magnitude, of 10.
+    erase: float = 0.25  # The chance.
+    mixup: float = 0.8  # The parameter of a beta distribution, as is the next.
+    cutmix: float = 1.0
+
+
+RECIPE = Strength()
+
+
+def augmented(
+    split: Split, indices: np.ndarray, seeds: Sequence[int], strength: Strength = RECIPE
+) -> np.ndarray:
     """Normalised training images. Each depends on its own index and seed, and on no other."""
     rngs = [random.Random(seed) for seed in seeds]
     if is_tiny(split.shape):
@@ -28,10 +43,11 @@ def augmented(split: Split, indices: np.ndarray, seeds: Sequence[int]) -> np.nda
     pixels = np.empty((len(indices), *split.shape), np.uint8)
     for row, (crop, rng) in enumerate(zip(crops, rngs, strict=True)):
         flipped = ImageOps.mirror(crop) if rng.random() < 0.5 else crop
-        pixels[row] = np.asarray(rand_augment(flipped, rng)).reshape(split.shape)
+        changed = rand_augment(flipped, rng, strength.rand_augment)
+        pixels[row] = np.asarray(changed).reshape(split.shape)
     images = normalise(pixels)
     for image, rng in zip(images, rngs, strict=True):
-        erase(image, rng)
+        erase(image, rng, strength.erase)
     return images
 
 
@@ -51,9 +67,9 @@ def resized_crop(image: Image.Image, shape: Shape, rng: random.Random) -> Image.
     return image.resize((shape[1], shape[0]), Image.Resampling.BICUBIC, box)
 
 
-def erase(image: np.ndarray, rng: random.Random) -> None:
-    """One time in four, overwrites a rectangle of a normalised image with Gaussian noise."""
-    if rng.random() >= _ERASE_CHANCE:
+def erase(image: np.ndarray, rng: random.Random, chance: float) -> None:
+    """May overwrite a rectangle of a normalised image with Gaussian noise."""
+    if rng.random() >= chance:
         return
     if box := _random_box(image.shape[1], image.shape[0], _ERASE_AREA, _ERASE_ASPECT, rng):
         left, top, right, bottom = box

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from svrg_experiments.data.augment import augmented
+from svrg_experiments.data.augment import RECIPE, Strength, augmented
 from svrg_experiments.data.dataset import Dataset
 from svrg_experiments.data.mixing import mix
 from svrg_experiments.data.prefetch import pieces, prefetched
@@ -37,6 +37,7 @@ class TrainBatches:
         *,
         seed: int,
         augment: bool,
+        strength: Strength = RECIPE,
         fixed: bool = False,
         process_index: int = 0,
         process_count: int = 1,
@@ -54,6 +55,7 @@ class TrainBatches:
         self._batch_size = batch_size
         self._seed = seed
         self._augment = augment
+        self._strength = strength
         self._fixed = fixed
 
     def slot(self, epoch: int, index: int) -> int:
@@ -91,9 +93,9 @@ class TrainBatches:
         seeds = rng.integers(2**63, size=self._batch_size)
         # Mixing pairs neighbours, so a share that splits a pair makes the other half too.
         pairs = slice(share.start - share.start % 2, share.stop + share.stop % 2)
-        images = augmented(split, indices[pairs], seeds[pairs].tolist())
+        images = augmented(split, indices[pairs], seeds[pairs].tolist(), self._strength)
         labels = self._one_hot(indices[pairs])
-        mix(images, labels, rng)
+        mix(images, labels, rng, self._strength.mixup, self._strength.cutmix)
         own = slice(share.start - pairs.start, share.stop - pairs.start)
         return {"image": images[own], "label": labels[own]}
 

@@ -4,21 +4,23 @@ import math
 
 import numpy as np
 
-_MIXUP_ALPHA, _CUTMIX_ALPHA = 0.8, 1.0
 
-
-def mix(images: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> None:
+def mix(
+    images: np.ndarray, labels: np.ndarray, rng: np.random.Generator, mixup: float, cutmix: float
+) -> None:
     """Mixes rows 0 and 1, rows 2 and 3 and so on, in place. An odd last row is left as it is.
 
     What is drawn does not depend on the number of rows, so a part of a batch that starts at an
     even row is mixed just as it would be within the whole.
     """
-    if rng.random() < 0.5:
-        share = float(rng.beta(_MIXUP_ALPHA, _MIXUP_ALPHA))
+    if not (mixup or cutmix):
+        return
+    if rng.random() < (0.5 if mixup and cutmix else bool(mixup)):
+        share = float(rng.beta(mixup, mixup))
         _exchange(images, share)
     else:
         height, width = images.shape[1:3]
-        side = math.sqrt(rng.beta(_CUTMIX_ALPHA, _CUTMIX_ALPHA))
+        side = math.sqrt(rng.beta(cutmix, cutmix))
         patches = images[:, _span(height, side, rng), _span(width, side, rng)]
         first, second = _pairs(patches)
         first[:], second[:] = second.copy(), first.copy()

@@ -13,14 +13,16 @@ Operation = Callable[[Image.Image, float], Image.Image]
 
 _DRAWS = 2
 _CHANCE_PER_DRAW = 0.5
-_MAGNITUDE, _MAGNITUDE_DEVIATION, _FULL_MAGNITUDE = 9, 0.5, 10
+_MAGNITUDE_DEVIATION, _FULL_MAGNITUDE = 0.5, 10
 
 
-def rand_augment(image: Image.Image, rng: random.Random) -> Image.Image:
+def rand_augment(image: Image.Image, rng: random.Random, magnitude: float) -> Image.Image:
     """Draws two operations and applies each with probability one half."""
+    if not magnitude:
+        return image
     for operation in rng.choices(tuple(OPERATIONS.values()), k=_DRAWS):
         if rng.random() < _CHANCE_PER_DRAW:
-            strength = rng.gauss(_MAGNITUDE, _MAGNITUDE_DEVIATION) / _FULL_MAGNITUDE
+            strength = rng.gauss(magnitude, _MAGNITUDE_DEVIATION) / _FULL_MAGNITUDE
             image = operation(image, rng.choice((-1, 1)) * min(max(strength, 0), 1))
     return image
 

@@ -8,6 +8,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from svrg_experiments.models.cnn import CNN
 from svrg_experiments.models.convnext import ConvNeXt
 from svrg_experiments.models.mixer import Mixer
 from svrg_experiments.models.mlp import MLP
@@ -58,6 +59,7 @@ MODELS: dict[str, Model] = {
     "resnet18": Model(
         partial(ResNet, depths=(2, 2, 2, 2), widths=(64, 128, 256, 512)), drop_path=0.0
     ),
+    "cnn": Model(partial(CNN, widths=(16, 32, 64)), counted_at=_CIFAR10),
 }
 
 

@@ -1,5 +1,9 @@
 """The Optax chain of a run."""
 
+import math
+from typing import Any
+
+import jax
 import optax
 
 from svrg_experiments import models
@@ -27,17 +31,12 @@ def build(settings: Settings, steps_per_epoch: int) -> optax.GradientTransformat
     if settings.clip_norm:
         links.append(optax.clip_by_global_norm(settings.clip_norm))
     if settings.optimizer in ("adamw", "nadamw"):
-        adam = getattr(optax, settings.optimizer)
-        links.append(adam(rate, settings.momentum, weight_decay=decay, mask=models.decay_mask))
+        adam, betas = getattr(optax, settings.optimizer), (settings.momentum, settings.beta2)
+        links.append(adam(rate, *betas, weight_decay=decay, mask=models.decay_mask))
     elif settings.optimizer == "muon":
-        links.append(
-            optax.contrib.muon(
-                rate,
-                beta=settings.momentum,
-                weight_decay=decay,
-                weight_decay_mask=models.decay_mask,
-            )
-        )
+        links.append(_scale_by_muon(settings))
+        links.append(optax.add_decayed_weights(decay, models.decay_mask))
+        links.append(optax.scale_by_learning_rate(rate))
     else:
         links.append(optax.add_decayed_weights(decay, models.decay_mask))
         links.append(optax.sgd(rate, settings.momentum))
@@ -48,3 +47,27 @@ def build(settings: Settings, steps_per_epoch: int) -> optax.GradientTransformat
             )
         )
     return optax.chain(*links)
+
+
+def _scale_by_muon(settings: Settings) -> optax.GradientTransformation:
+    """Muon for hidden kernels, and Adam for the rest, with steps of one size for one rate.
+
+    The scaling is that of `consistent_rms=0.2`, which the oldest Optax that we support lacks.
+    """
+
+    def on_hidden(hidden: Any, other: Any) -> Any:
+        def leaf(path: Any, x: jax.Array) -> Any:
+            inner = path[-1].key == "kernel" and path[0].key not in ("embedding", "head")
+            return hidden(x) if inner else other(x)
+
+        return lambda tree, *_: jax.tree.map_with_path(leaf, tree)
+
+    as_matrix = lambda x: optax.contrib.MuonDimensionNumbers(tuple(range(x.ndim - 1)), x.ndim - 1)
+    rescaled = lambda x: 0.2 * math.sqrt(math.prod(x.shape[:-1])) * x
+    direction = optax.contrib.muon(
+        -1.0,
+        beta=settings.momentum,
+        adam_b2=settings.beta2,
+        muon_weight_dimension_numbers=on_hidden(as_matrix, lambda _: None),
+    )
+    return optax.chain(direction, optax.stateless(on_hidden(rescaled, lambda x: x)))

@@ -86,7 +86,7 @@ def run(
         for number in range(saved + 1, epochs + 1):
             state, result = trainer.epoch(state, number - 1, advance)
             row = _row(trainer, state, result, rows)
-            if not all(math.isfinite(row[key]) for key in ("batch_loss", "train_loss", "val_loss")):
+            if not all(math.isfinite(row[key]) for key in row if key.endswith("_loss")):
                 kept = f"The checkpoint of epoch {saved} is kept" if saved else "No checkpoint is"
                 raise Diverged(
                     f"The loss is not finite in epoch {number}. {kept} in {out}. "
@@ -99,10 +99,7 @@ def run(
                 checkpoints.save(out, number, state)
                 saved, saved_at = number, time.monotonic()
             if (epochs - number) % math.ceil(epochs / (lines or epochs)) == 0:
-                console.note(
-                    f"{label}: epoch {number}/{epochs}, training loss {row['train_loss']:.4g}, "
-                    f"validation top-1 {row['val_top1']:.1%}"
-                )
+                console.note(f"{label}: epoch {number}/{epochs}, {_summary(row)}")
     return rows
 
 
@@ -137,23 +134,38 @@ def _open(
     return rows, state, record
 
 
-def _row(trainer: Trainer, state: State, result: EpochResult, earlier: list[Row]) -> Row:
+def _summary(row: Row) -> str:
+    if "val_top1" not in row:
+        return f"batch loss {row['batch_loss']:.4g}"
+    return f"training loss {row['train_loss']:.4g}, validation top-1 {row['val_top1']:.1%}"
+
+
+def _scores(trainer: Trainer, state: State, batch_loss: float) -> Row:
     settings, network = trainer.settings, trainer.programs.network
     batch_size = settings.batch_size // settings.accumulate
     score = lambda split: evaluate(network, state, trainer.dataset, split, batch_size)
-    val, number = score("val"), len(earlier) + 1
+    val = score("val")
     if settings.train_loss == "excess":
         problem = minimum.Problem(trainer.dataset, settings.weight_decay or 0)
         train_loss = problem.excess(state.params)
     else:
-        train_loss = score("train").loss if settings.train_loss == "whole" else result.batch_loss
-    row: Row = {
-        "epoch": number,
+        train_loss = score("train").loss if settings.train_loss == "whole" else batch_loss
+    return {
         "train_loss": train_loss,
-        "batch_loss": result.batch_loss,
+        "batch_loss": batch_loss,
         "val_loss": val.loss,
         "val_top1": val.top1,
         "val_top5": val.top5,
+    }
+
+
+def _row(trainer: Trainer, state: State, result: EpochResult, earlier: list[Row]) -> Row:
+    number, scores = len(earlier) + 1, {"batch_loss": result.batch_loss}
+    if trainer.settings.evaluates(number):
+        scores = _scores(trainer, state, result.batch_loss)
+    row: Row = {
+        "epoch": number,
+        **scores,
         "coefficient": result.coefficient,
         "gradient_evaluations": trainer.plan.gradient_evaluations(number),
         "seconds": result.seconds + (earlier[-1]["seconds"] if earlier else 0),

@@ -44,6 +44,7 @@ class Trainer:
             settings.batch_size,
             seed=settings.seed,
             augment=settings.augment,
+            strength=data.Strength(*(getattr(settings, name) for name in data.Strength._fields)),
             fixed=METHODS[settings.method].table,
             **devices.share(),
         )

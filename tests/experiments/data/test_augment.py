@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from svrg_experiments.data import TrainBatches, augment, load, randaugment
+from svrg_experiments.data import Strength, TrainBatches, augment, load, randaugment
 from svrg_experiments.data.mixing import mix
 from tests.experiments.data.samples import as_pixels, noise, write_arrays
 
@@ -35,7 +35,7 @@ def test_a_sliver_falls_back_to_its_centre():
 def test_erasing_puts_a_box_of_unit_noise_in_a_quarter_of_images():
     images, rng = np.zeros((1000, 32, 32, 1), np.float32), random.Random(0)
     for image in images:
-        augment.erase(image, rng)
+        augment.erase(image, rng, 0.25)
     erased = images[images.any(axis=(1, 2, 3)), ..., 0] != 0
     areas = erased.sum(axis=(1, 2))
     assert len(erased) == pytest.approx(250, abs=40)
@@ -74,7 +74,7 @@ def test_randaugment_draws_around_magnitude_nine(monkeypatch):
     strengths, rng = [], random.Random(0)
     monkeypatch.setattr(randaugment, "OPERATIONS", {"spy": lambda _, s: strengths.append(s)})
     for _ in range(4000):
-        randaugment.rand_augment(None, rng)
+        randaugment.rand_augment(None, rng, 9)
     assert len(strengths) == pytest.approx(4000, rel=0.05)
     assert np.mean(strengths) == pytest.approx(0, abs=0.05)
     assert np.abs(strengths).max() == 1
@@ -88,7 +88,7 @@ def test_mixed_labels_are_the_shares_of_the_pixels():
         # Image i is 1 in channel i alone, so a channel's mean is that image's share.
         labels = np.eye(5, dtype=np.float32)
         images = np.tile(labels[:, None, None], (1, 9, 7, 1))
-        mix(images, labels, np.random.default_rng(seed))
+        mix(images, labels, np.random.default_rng(seed), 0.8, 1.0)
         np.testing.assert_allclose(images.mean(axis=(1, 2)), labels, atol=1e-5)
         np.testing.assert_allclose(labels.sum(axis=1), 1, atol=1e-6)
         assert labels[4, 4] == 1
@@ -98,10 +98,35 @@ def test_mixed_labels_are_the_shares_of_the_pixels():
     assert np.var(mixup_shares) == pytest.approx(1 / (4 * (2 * 0.8 + 1)), abs=0.008)
 
 
+@pytest.mark.parametrize(("mixup", "cutmix"), [(0.2, 0), (0, 4.0), (0, 0)])
+def test_one_kind_of_mixing_alone_or_neither(mixup, cutmix):
+    shares, blended = [], False
+    for seed in range(500):
+        labels = np.eye(2, dtype=np.float32)
+        images = np.tile(labels[:, None, None], (1, 9, 7, 1))
+        mix(images, labels, np.random.default_rng(seed), mixup, cutmix)
+        shares.append(labels[0, 1])
+        blended |= not np.isin(images, (0, 1)).all()
+    assert blended == bool(mixup)
+    assert np.mean(np.array(shares) > 0) == pytest.approx(float(mixup + cutmix > 0), abs=0.05)
+    if mixup:
+        assert np.var(shares) == pytest.approx(1 / (4 * (2 * mixup + 1)), abs=0.015)
+
+
+def test_with_every_strength_at_zero_only_crops_and_flips_remain(tmp_path):
+    grey = np.full((40, 16, 16), 200, np.uint8)
+    dataset = load(write_arrays(tmp_path, x=grey, y=np.arange(40) % 4))
+    batch = TrainBatches(dataset, 32, seed=0, augment=True, strength=Strength(0, 0, 0, 0)).batch(
+        0, 0
+    )
+    assert np.unique(np.round(as_pixels(batch["image"]))).tolist() == [0, 200]
+    assert np.unique(batch["label"]).tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("size", [16, 40])
 def test_the_recipe_flips_half_of_the_images(tmp_path, monkeypatch, size):
-    monkeypatch.setattr(augment, "rand_augment", lambda image, rng: image)
-    monkeypatch.setattr(augment, "erase", lambda image, rng: None)
+    monkeypatch.setattr(augment, "rand_augment", lambda image, *_: image)
+    monkeypatch.setattr(augment, "erase", lambda *_: None)
     ramps = np.tile(np.arange(16, dtype=np.uint8) * 16, (2, 16, 1))
     dataset = load(
         write_arrays(tmp_path, x=ramps, y=[0, 1], x_val=ramps, y_val=[0, 1]), image_size=size

@@ -22,6 +22,7 @@ def test_listing_has_the_published_counts_and_allocates_no_weights():
         ("swin_femto", 5_126_988, IMAGENET),
         ("mixer_s32", 19_104_624, IMAGENET),
         ("resnet18", 11_689_512, IMAGENET),
+        ("cnn", (27 + 1) * 16 + (144 + 1) * 32 + (288 + 1) * 64 + (1024 + 1) * 10, CIFAR10),
     ]
     assert sum(array.nbytes for array in jax.live_arrays()) - before < 30_730
 
@@ -50,6 +51,7 @@ def test_mlp_widths(inputs, classes, layers, widths):
         ("vit_tiny", (32, 16, 3)),
         ("mixer_s32", (32, 32, 3)),
         ("resnet18", (8, 8, 1)),
+        ("cnn", (5, 8, 1)),
     ],
 )
 def test_small_images(name, shape):
