@@ -4,21 +4,71 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 from benchmarks import speed
+from examples import study as examples
 
-from svrg_experiments.studies import records, report
-from svrg_experiments.studies.catalogue import STUDIES
+from svrg_experiments import plots
+from svrg_experiments.studies import records, report, speed_up
+from svrg_experiments.studies.published import PUBLISHED
 
 DOCS = Path(__file__).parent
 RESULTS = DOCS.parent / "experiments" / "results"
+STUDIES = PUBLISHED | examples.STUDIES
+TASKS = {
+    "MLP": "table-mlp",
+    "CNN": "table-cnn",
+    "transformer": "table-language",
+    "image fit": "table-image",
+}
 
 TABLE = re.compile(r"^<!-- table: (\S+) -->\n(?:\|.*\n)*", re.MULTILINE)
 FIGURE = re.compile(r"experiments/results/(\S+)/figure\.png")
 
 
+def _validation(runs: speed_up.Runs) -> str:
+    mean = lambda key: np.mean([run.final(key) for run in runs])
+    if "val_top1" in runs[0].rows[-1]:
+        return f"{mean('val_top1'):.1%}"
+    return f"{-10 * np.log10(mean('val_loss')):.2f} dB"
+
+
+def _benchmarks() -> list[dict]:
+    return json.loads((RESULTS / "speed.json").read_text("utf-8"))["results"]
+
+
+def speed_ups() -> str:
+    """A speed-up in seconds is one in epochs, over the benchmark's ratio of an epoch's seconds."""
+    paces = {(r["study"], r["panel"], r["line"]): r for r in _benchmarks() if "study" in r}
+    header = ["task", "method", "in gradients", "in seconds", "an epoch's time"]
+    rows = [[*header, "validation, base", "validation, method"]]
+    for task, name in (TASKS | {"MLP, 390 batches": "table-many-batches"}).items():
+        runs = records.read(RESULTS / name)
+        contests = speed_up.contests(runs)
+        for (panel, line), gain in speed_up.of(runs).items():
+            (lengths, rivals), pace = contests[panel], paces[name, panel, line]
+            ratios = map(gain.text, [gain.gradients, gain.epochs / pace["value"]])
+            time = "{:.2f} ({:.2f} to {:.2f})".format(pace["value"], *pace["quartiles"])
+            scores = map(_validation, [lengths[0], rivals[line]])
+            rows.append([task, f"{panel} + {line}", *ratios, time, *scores])
+    return report.as_markdown(rows)
+
+
+def draw(name: str) -> None:
+    path = RESULTS / name / "figure.png"
+    if name != "speed-ups":
+        report.draw(STUDIES[name], records.read(RESULTS / name), path)
+        return
+    panels = [report.by_budget(records.read(RESULTS / TASKS[task]), task) for task in TASKS]
+    path.parent.mkdir(exist_ok=True)
+    plots.draw(path, "Each point is a whole run: the mean and deviation of 3 seeds", panels, 2)
+
+
 def table(name: str) -> str:
+    if name == "speed-ups":
+        return speed_ups()
     if name == "speed":
-        results = json.loads((RESULTS / "speed.json").read_text())["results"]
+        results = [result for result in _benchmarks() if "study" not in result]
         return "".join(f"{line}\n" for line in [speed.HEADER, *map(speed.row, results)])
     return report.markdown(STUDIES[name], records.read(RESULTS / name))
 
@@ -33,7 +83,7 @@ def main() -> None:
         page = filled(path.read_text("utf-8"))
         path.write_text(page, "utf-8")
         for name in FIGURE.findall(page):
-            report.draw(STUDIES[name], records.read(RESULTS / name), RESULTS / name / "figure.png")
+            draw(name)
 
 
 if __name__ == "__main__":

@@ -16,19 +16,21 @@ from svrg_experiments.settings import Settings
 from svrg_experiments.training.trainer import Trainer
 
 
-def _trainer(steps: int, **settings: Any) -> Trainer:
-    rng, count = np.random.default_rng(0), steps * workload.BATCH
-    x = rng.integers(256, size=(count, *workload.SHAPE), dtype=np.uint8)
+def noise(count: int, shape: tuple[int, ...] = workload.SHAPE) -> data.Dataset:
+    x = np.random.default_rng(0).integers(256, size=(count, *shape), dtype=np.uint8)
     y = np.arange(count) % workload.CLASSES
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "noise.npz"
         np.savez(path, x_train=x, y_train=y, x_test=x[:10], y_test=y[:10])
-        dataset = data.load(str(path))
+        return data.load(str(path))
+
+
+def _trainer(steps: int, **settings: Any) -> Trainer:
     shared: dict[str, Any] = {"batch_size": workload.BATCH, "learning_rate": workload.RATE}
-    return Trainer(Settings(**shared, **settings).resolved(), dataset)
+    return Trainer(Settings(**shared, **settings).resolved(), noise(steps * workload.BATCH))
 
 
-def _epochs(trainer: Trainer, numbers: Any = None) -> Callable[[], Any]:
+def one_by_one(trainer: Trainer, numbers: Any = None) -> Callable[[], Any]:
     """Each call trains the next of `numbers`, by default the next epoch."""
     state, numbers = trainer.initial_state(), iter(numbers or itertools.count())
 
@@ -41,7 +43,7 @@ def _epochs(trainer: Trainer, numbers: Any = None) -> Callable[[], Any]:
 
 
 def against_baseline() -> list[Result]:
-    femto = lambda **settings: _epochs(_trainer(6, model="convnext_femto", **settings))
+    femto = lambda **settings: one_by_one(_trainer(6, model="convnext_femto", **settings))
     contenders = {
         "baseline": femto(method="baseline"),
         "recomputed": femto(),
@@ -57,7 +59,7 @@ def against_baseline() -> list[Result]:
 def early() -> list[Result]:
     """One whole run of 30 epochs each, taken in turn epoch by epoch."""
     # The transition epoch has both kinds of step, so it goes first to compile them.
-    femto = lambda **settings: _epochs(
+    femto = lambda **settings: one_by_one(
         _trainer(2, model="convnext_femto", **settings), [3, *range(30)]
     )
     contenders = {
@@ -97,7 +99,7 @@ def against_bare_steps() -> list[Result]:
     results = []
     for method in ("alpha", "baseline"):
         trainer = _trainer(20, method=method, epochs=32)
-        race = Race({"trainer": _epochs(trainer), "bare": bare(trainer)}, rounds=31)
+        race = Race({"trainer": one_by_one(trainer), "bare": bare(trainer)}, rounds=31)
         results.append(
             race.ratio(f"trainer's mlp4 epoch, {method} / bare steps", "trainer", "bare")
         )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import tyro
 
-from benchmarks import epochs, memory, peers, steps
+from benchmarks import epochs, memory, peers, steps, tasks
 from benchmarks.timing import Result
 
 PARTS: dict[str, Callable[[], list[Result]]] = {
@@ -19,6 +19,7 @@ PARTS: dict[str, Callable[[], list[Result]]] = {
     "table-convnext": functools.partial(steps.table, "convnext_femto", rounds=15),
     "epochs": epochs.against_baseline,
     "early": epochs.early,
+    **{f"study-{name}": functools.partial(tasks.measure, name) for name in tasks.STUDIES},
     "trainer": epochs.against_bare_steps,
     "profile": steps.profile,
     "memory": memory.measure,
@@ -41,17 +42,17 @@ def main(parts: tuple[str, ...] = tuple(PARTS), out: Path = Path("runs/speed.jso
     """Runs PARTS, and writes every result with the software's versions to OUT."""
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"There is no part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}")
-    print(HEADER)
-    results = []
-    for part in parts:
-        for result in PARTS[part]():
-            results.append(result)
-            print(row(result), flush=True)
     wanted = {"jax", "optax", "flax", "torch", "torchzero", "timm"}
     versions = {d.name: d.version for d in importlib.metadata.distributions() if d.name in wanted}
     machine = {"cores": os.cpu_count(), "python": platform.python_version(), **versions}
     out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(json.dumps({"machine": machine, "results": results}, indent=1) + "\n")
+    results: list[Result] = []
+    print(HEADER)
+    for measure in [*(PARTS[part] for part in parts), lambda: peers.overall(results)]:
+        for result in measure():
+            results.append(result)
+            print(row(result), flush=True)
+        out.write_text(json.dumps({"machine": machine, "results": results}, indent=1) + "\n")
 
 
 if __name__ == "__main__":

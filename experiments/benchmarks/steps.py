@@ -80,22 +80,15 @@ def profile() -> list[Result]:
 
 def table(name: str, rounds: int) -> list[Result]:
     """A step with SAGA's table against the base optimizer's, and its extra temporaries."""
-    loss, rows = workload.loss_fn(name), 40
+    rows = workload.ROWS
     batches = jax.device_put(workload.batches(4))
     fresh = lambda: workload.network(name).init(jax.random.key(0))[0]
     temporaries = {}
 
     def chained(label: str, first: optax.GradientTransformation) -> Callable[[], Any]:
         tx = optax.chain(first, workload.adamw())
-
-        def step(params: Any, state: Any, batch: Any, index: int) -> Any:
-            updates, state = tx.update(
-                jax.grad(loss)(params, batch), state, params, batch_index=index
-            )
-            return optax.apply_updates(params, updates), state
-
         carry, indices = (fresh(), tx.init(fresh())), itertools.cycle(range(rows))
-        compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*carry, batches[0], 0).compile()
+        compiled = workload.make_table_step(name, tx).lower(*carry, batches[0], 0).compile()
         analysis: Any = compiled.memory_analysis()
         temporaries[label] = analysis.temp_size_in_bytes
 

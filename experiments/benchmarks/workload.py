@@ -12,6 +12,7 @@ from svrg_experiments import models
 
 BATCH, SHAPE, CLASSES = 128, (32, 32, 3), 10
 RATE, DECAY, ALPHA = 1e-4, 0.05, 0.5
+ROWS = 40  # Of a table.
 
 
 def network(name: str, shape: Any = SHAPE) -> models.Network:
@@ -52,6 +53,15 @@ def make_step(name: str, tx: optax.GradientTransformationExtraArgs) -> Any:
         grad_fn = lambda p: jax.grad(loss_fn(name))(p, batch)
         keyword = {"snapshot_grad_fn": grad_fn} if cached is None else {"snapshot_grads": cached}
         updates, state = tx.update(grad_fn(params), state, params, **keyword)
+        return optax.apply_updates(params, updates), state
+
+    return jax.jit(step, donate_argnums=(0, 1))
+
+
+def make_table_step(name: str, tx: optax.GradientTransformationExtraArgs) -> Any:
+    def step(params: Any, state: Any, batch: Any, index: int) -> tuple[Any, Any]:
+        grads = jax.grad(loss_fn(name))(params, batch)
+        updates, state = tx.update(grads, state, params, batch_index=index)
         return optax.apply_updates(params, updates), state
 
     return jax.jit(step, donate_argnums=(0, 1))

@@ -19,6 +19,7 @@ class Curve(NamedTuple):
     deviation: Sequence[float] | None = None
     color: str | None = None  # None is the panel's next.
     dashed: bool = False
+    marker: str = "o"  # Shown for up to 12 points.
 
 
 class Panel(NamedTuple):
@@ -53,8 +54,11 @@ def _draw_panel(axes: "matplotlib.axes.Axes", panel: Panel) -> None:
     values = values[np.isfinite(values)]
     wide = values.size and 0 < 20 * values.min() < values.max()
     log_y = wide if panel.log_y is None else panel.log_y
-    for label, (x, mean, deviation, color, dashed) in panel.curves.items():
-        style = ("o" if len(x) <= 12 else "") + ("--" if dashed else "-")
+    for label, (x, mean, deviation, color, dashed, marker) in panel.curves.items():
+        if len(x) == 1:
+            axes.errorbar(x, mean, deviation, fmt=marker, label=label, color=color, linewidth=1)
+            continue
+        style = (marker if len(x) <= 12 else "") + ("--" if dashed else "-")
         (line,) = axes.plot(x, mean, style, label=label, color=color, markersize=3)
         if deviation is not None:
             low, high = np.subtract(mean, deviation), np.add(mean, deviation)

@@ -9,7 +9,6 @@ import pytest
 
 from svrg_experiments import presets
 from svrg_experiments.studies import design, records, runner
-from svrg_experiments.studies.published import PUBLISHED
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
@@ -17,6 +16,7 @@ PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.
 _spec = importlib.util.spec_from_file_location("refresh", ROOT / "docs" / "refresh.py")
 refresh = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(refresh)
+PUBLISHED = refresh.STUDIES
 
 
 @pytest.mark.parametrize("name", ["results.md", "cost.md", "performance.md"])
@@ -29,7 +29,7 @@ def test_the_tables_come_from_the_records(name):
 def test_every_record_and_figure_is_shown():
     text = "".join(PAGES.values())
     figures = set(refresh.FIGURE.findall(text))
-    assert set(refresh.TABLE.findall(text)) | figures == {"speed", *PUBLISHED}
+    assert set(refresh.TABLE.findall(text)) | figures == {"speed", "speed-ups", *PUBLISHED}
     assert {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")} == set(PUBLISHED)
     assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)
 

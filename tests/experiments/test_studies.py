@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from svrg_experiments.errors import UsageError
-from svrg_experiments.studies import design, runner
+from svrg_experiments.studies import design, records, report, runner, speed_up
 from svrg_experiments.studies.catalogue import STUDIES
 from svrg_experiments.training.trainer import Trainer
 
@@ -94,7 +94,7 @@ def test_equal_cost_on_a_user_s_data(command, tmp_path, monkeypatch):
     assert command("study equal-cost --redraw --out", tmp_path / "out") == first
 
 
-def simulated(study, loss, limit=math.inf, **overrides):
+def simulated_records(study, loss, limit=math.inf, **overrides):
     """Runs a study with `loss(settings)` in place of training. α-SVRG costs 2.5 times as much."""
 
     def train(settings, _):
@@ -110,7 +110,11 @@ def simulated(study, loss, limit=math.inf, **overrides):
         return runner.Outcome(rows, diverged=settings.learning_rate > limit)
 
     cells = design.cells(study, {"learning_rate": 1.0, **overrides})
-    runs = runner.run(study, cells, train)
+    return runner.run(study, cells, train)
+
+
+def simulated(*args, **overrides):
+    runs = simulated_records(*args, **overrides)
     return {run.line: run.settings for run in runs if not run.tuning}
 
 
@@ -144,9 +148,81 @@ def test_the_longer_baseline_has_the_budget_a_whole_schedule_and_its_own_rate(co
     assert (longer["epochs"], longer["warmup_epochs"], longer["learning_rate"]) == (25, 5, 0.25)
 
 
+RACE = dataclasses.replace(PAIR, speed_up=True, metrics=("train_loss",))
+
+
+@pytest.mark.parametrize(
+    ("worth", "lengths", "text"),
+    [
+        (1.0, [16], "0.40"),
+        (1.1, [16, 20], "0.44"),
+        (1.5, [16, 20, 25], "0.60"),
+        (0.7, [16, 13, 10], "0.28"),
+        (9.0, [20, 25, 31, 39, 49], "over 0.98"),
+        (0.1, [16, 13, 10, 8, 6], "under 0.15"),
+    ],
+)
+def test_the_speed_up_of_a_power_law(worth, lengths, text, tmp_path):
+    """An epoch of α-SVRG is worth `worth` of the baseline's, whose best rate falls with length."""
+
+    def loss(s):
+        best = 1 if s.epochs <= lengths[0] else 0.5
+        epochs = s.epochs * (worth if s.method == "alpha" else 1)
+        return (1 + abs(s.learning_rate - best)) * (1 + s.seed) / epochs**2
+
+    runs = simulated_records(RACE, loss, epochs=lengths[0])
+    (contest,) = speed_up.contests(runs).values()
+    assert [len(group[0].rows) for group in contest.lengths] == lengths
+    row = report.markdown(RACE, runs).splitlines()[3].split(" | ")
+    assert row[2:4] == [str(lengths[0]), text]
+    (gain,) = speed_up.of(runs).values()
+    assert gain.epochs == pytest.approx(2.5 * gain.gradients)
+    report.draw(RACE, runs, tmp_path / "figure.png")
+
+
+@pytest.mark.parametrize("method", ["baseline", "alpha"])
+def test_a_diverged_contender_has_no_speed_up(method, tmp_path):
+    lines = {name: {"method": name, "learning_rate": 1.0 + (name == method)} for name in RACE.lines}
+    study = dataclasses.replace(RACE, lines=lines, tune=None)
+    train = lambda s, _: runner.Outcome(
+        [{"train_loss": 1, "gradient_evaluations": 1, "seconds": 1}] * (s.learning_rate == 1),
+        diverged=s.learning_rate > 1,
+    )
+    runs = runner.run(study, design.cells(study, {}), train)
+    assert (len(runs), speed_up.of(runs)) == (6, {})
+    assert "3 of 3 diverged" in report.markdown(study, runs)
+    report.draw(study, runs, tmp_path / "figure.png")
+
+
+def test_a_line_may_stand_in_one_panel():
+    cells = design.cells(design.narrowed(STUDIES["table-mlp"], ("MARS",)), {})
+    assert [cell.name for cell in cells] == [
+        "AdamW baseline",
+        "AdamW MARS",
+        "NAdamW baseline",
+        "Muon baseline",
+    ]
+
+
+RECORD = records.Record("", None, "α", {"learning_rate": 1, "epochs": 1}, [{"loss": 0.5}], False)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_records_are_read_as_windows_saves_them(encoding, tmp_path):
+    text = json.dumps(vars(RECORD), ensure_ascii=False) + "\r\n"
+    (tmp_path / "records.jsonl").write_bytes(text.encode(encoding))
+    assert records.read(tmp_path) == [RECORD]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(None, "Cannot read"), ("{", "damaged"), ("[]", "damaged"), ("", "no results")],
+    [
+        (None, "Cannot read"),
+        ("{", "damaged"),
+        ("\n[]", "Line 2 of"),
+        ("", "no results"),
+        (json.dumps(vars(RECORD)).replace("0.5", '"0.5"'), "the text '0.5' in place of a number"),
+    ],
 )
 def test_redraw_without_usable_records(command, tmp_path, text, message):
     if text is not None:

@@ -44,6 +44,9 @@ class Study:
         cost: The key of `metrics.jsonl` to draw the curves against, beside epochs.
         equal_budgets: Also run the first line, a baseline, for as many epochs as each other line
             costs, with its own full schedule.
+        speed_up: Also run the first line for more or fewer epochs, each time with a full schedule,
+            and report the budget that it needs for each other line's loss, over that line's own.
+        only_in: The one panel of a line that is not in all.
         floor: Report values below this as just that.
         quick: Fields of this study to replace at the quick scale.
     """
@@ -60,6 +63,8 @@ class Study:
     tuning_seed: int = 0
     cost: Literal["gradient_evaluations", "seconds"] | None = None
     equal_budgets: bool = False
+    speed_up: bool = False
+    only_in: Mapping[str, str] = dataclasses.field(default_factory=dict)
     floor: float | None = None
     quick: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -73,6 +78,11 @@ class Cell(NamedTuple):
     @property
     def name(self) -> str:
         return " ".join(filter(None, [self.panel, self.line, f"at {self.x:g}" if self.x else ""]))
+
+
+def relabelled(line: str, epochs: int) -> str:
+    """The label of a line that runs for another number of epochs."""
+    return f"{line}, {epochs} epochs"
 
 
 def each(setting: str, *values: str) -> Axis:
@@ -95,7 +105,7 @@ def scaled_down(study: Study) -> Study:
 def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
     """Keeps the named panels, lines and x values. An axis with none named stays whole.
 
-    A first line that sets the others' rate also stays.
+    A first line that sets the others' rate, or measures their speed-up, also stays.
     """
     values = {f"{value:g}": value for value in study.x[1]} if study.x else {}
     known = [label for label in [*study.panels, *study.lines, *values] if label]
@@ -103,7 +113,7 @@ def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
         raise UsageError(f"--only has no {unknown[0]!r}. Choose from: {', '.join(known)}")
     keep = lambda axis: {k: v for k, v in axis.items() if k in labels} or axis
     x = study.x and (study.x[0], tuple(keep(values).values()))
-    first = dict(itertools.islice(study.lines.items(), study.tune == "first"))
+    first = dict(itertools.islice(study.lines.items(), study.tune == "first" or study.speed_up))
     return dataclasses.replace(
         study, panels=keep(study.panels), lines=first | keep(study.lines), x=x
     )
@@ -120,6 +130,8 @@ def cells(study: Study, overrides: Mapping[str, Any]) -> list[Cell]:
     for panel, x, line in itertools.product(
         study.panels, study.x[1] if study.x else [None], study.lines
     ):
+        if study.only_in.get(line, panel) != panel:
+            continue
         changes = {**study.base, **overrides, **study.panels[panel], **study.lines[line]}
         settings = presets.configure(changes.pop("preset", None), changes).resolved()
         swept: dict[str, Any] = {study.x[0]: x} if study.x else {}

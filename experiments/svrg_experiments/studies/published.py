@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from svrg_experiments.studies.cost import COST
 from svrg_experiments.studies.design import Axis, Study
 from svrg_experiments.studies.paper import DEPTHS, STUDIES_OF_THE_PAPER
 
@@ -152,6 +153,7 @@ PUBLISHED = {
     "mlp-schedules": _ablation("schedules", x=None, quick={}),
     "mlp-batch-size": _ablation("batch-size"),
     "mlp-inner-loop": _ablation("inner-loop", x=("snapshot_interval", (2, 5, 20, 40, 120))),
+    **COST,
     "convex": Study(
         "Logistic regression with an L2 penalty",
         lines={

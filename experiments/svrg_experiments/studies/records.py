@@ -53,15 +53,29 @@ def write(out: Path, records: list[Record]) -> None:
     write_whole(out / "records.jsonl", "".join(lines))
 
 
+def _parsed(line: str) -> Record:
+    record = Record(**json.loads(line))
+    numbers = [record.settings["learning_rate"], record.settings["epochs"]]
+    numbers += [value for row in record.rows for key, value in row.items() if key != "tracked"]
+    if text := [value for value in numbers if isinstance(value, str)]:
+        raise ValueError(f"it has the text {text[0]!r} in place of a number")
+    return record
+
+
 def read(out: Path) -> list[Record]:
     path, records = out / "records.jsonl", []
     try:
-        lines = path.read_bytes().decode("utf-8-sig").splitlines()
-        records = [Record(**json.loads(line)) for line in lines if line.strip()]
+        data = path.read_bytes()
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}. Is it a study's --out?") from error
-    except (ValueError, TypeError) as error:
-        raise UsageError(f"{path} is damaged, or from a newer release: {error}") from error
+    lines = data.decode(json.detect_encoding(data), "replace").splitlines()
+    for number, line in enumerate(lines, 1):
+        try:
+            records += [_parsed(line)] if line.strip() else []
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise UsageError(
+                f"Line {number} of {path} is damaged, or from a newer release: {error}"
+            ) from error
     if all(record.tuning for record in records):
         raise UsageError(f"There are no results in {path}")
     return records

@@ -1,5 +1,6 @@
 """A study's table and figure, from its records alone: the mean and deviation over seeds."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from svrg_experiments import console, plots
 from svrg_experiments.errors import UsageError
+from svrg_experiments.studies import speed_up
 from svrg_experiments.studies.design import Study
 from svrg_experiments.studies.records import Record
 from svrg_experiments.training.folder import write_whole
@@ -33,19 +35,26 @@ def write(study: Study, records: list[Record], out: Path) -> None:
 
 def draw(study: Study, records: list[Record], path: Path) -> None:
     groups = _groups(study, records)
+    seeds = len(next(iter(groups.values())))
+    title = f"{study.question} (mean and deviation of {seeds} seed(s))"
+    if study.speed_up:
+        plots.draw(path, title, [by_budget(records)], columns=1)
+        return
     views = [(metric, "epoch") for metric in study.metrics]
     if study.cost:
         views = views[:1] + [(metric, study.cost) for metric in study.metrics]
     titles = dict.fromkeys(panel for panel, _, _ in groups)
     panels = [_panel(study, groups, title, *view) for title in titles for view in views]
     columns = len(views) if len(views) > 1 else 2 if len(panels) == 4 else min(3, len(panels))
-    seeds = len(next(iter(groups.values())))
-    title = f"{study.question} (mean and deviation of {seeds} seed(s))"
     plots.draw(path, title, panels, columns)
 
 
 def markdown(study: Study, records: list[Record]) -> str:
-    header, *rows = _table(study, _groups(study, records))
+    return as_markdown(_table(study, _groups(study, records)))
+
+
+def as_markdown(table: list[list[str]]) -> str:
+    header, *rows = table
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
@@ -53,7 +62,7 @@ def _groups(study: Study, records: list[Record]) -> Groups:
     groups: Groups = {}
     for run in records:
         if (run.x is None) != (study.x is None) or not (
-            run.tuning or all(set(study.metrics) <= set(row) for row in run.rows)
+            run.tuning or run.diverged or set(study.metrics) <= set(run.rows[-1])
         ):
             raise UsageError("These records are from another study. Name the one that made them")
         if not run.tuning:
@@ -92,11 +101,16 @@ def _table(study: Study, groups: Groups) -> list[list[str]]:
         cells |= {"line": line}
         if study.tune:
             cells["rate"] = f"{runs[0].settings['learning_rate']:g}"
+        if study.speed_up:
+            cells["epochs"] = str(runs[0].settings["epochs"])
+            gain = gains.get((panel, line))
+            cells["speed-up in gradients"] = gain.text(gain.gradients) if gain else ""
         for key in ("gradient_evaluations", "seconds") if study.cost else ():
             spent = np.median([run.final(key) for run in runs])
             cells[key.replace("_", " ")] = "" if np.isnan(spent) else f"{spent:,.0f}"
         return cells | {f"final {_name(study, key)}": entry(runs, key) for key in study.metrics}
 
+    gains = speed_up.of([r for runs in groups.values() for r in runs]) if study.speed_up else {}
     rows = [row(*place, runs) for place, runs in groups.items()]
     return [list(rows[0]), *(list(cells.values()) for cells in rows)]
 
@@ -120,12 +134,32 @@ def _panel(study: Study, groups: Groups, title: str, metric: str, axis: str) -> 
     return plots.Panel(title, x_label, _name(study, metric), curves, log_x, log_y)
 
 
+def by_budget(records: list[Record], title: str = "") -> plots.Panel:
+    """Final losses against cost: a curve through a first line's lengths, and others' points."""
+    curves, cost = {}, "gradient_evaluations"
+    spent = lambda runs: runs[0].final(cost) / 1000
+    for index, (panel, (lengths, rivals)) in enumerate(speed_up.contests(records).items()):
+        lines = {lengths[0][0].line: lengths} | {line: [runs] for line, runs in rivals.items()}
+        for marker, (line, groups) in zip(itertools.cycle("oDs^v"), lines.items()):
+            groups = sorted(
+                (runs for runs in groups if np.isfinite(speed_up.loss(runs))), key=spent
+            )
+            if groups:
+                means, deviations = zip(*(_final(r, "train_loss") for r in groups), strict=True)
+                band = None if None in deviations else deviations
+                curve = plots.Curve(
+                    list(map(spent, groups)), means, band, f"C{index}", marker=marker
+                )
+                curves[", ".join(filter(None, [panel, line]))] = curve
+    return plots.Panel(title, _NAMES[cost], "final training loss", curves)
+
+
 def _over_training(runs: list[Record], metric: str, axis: str, floor: float | None) -> plots.Curve:
     """Tracked metrics have points within epochs. A curve ends where any seed diverged."""
 
     def points(rows: list[Any]) -> list[Any]:
         tracked = [point for row in rows for point in row.get("tracked", []) if metric in point]
-        return tracked or rows
+        return tracked or [row for row in rows if metric in row]
 
     series = [points(run.rows) for run in runs]
     length = min(map(len, series))

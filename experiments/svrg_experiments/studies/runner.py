@@ -14,8 +14,8 @@ import numpy as np
 from svrg_experiments import console
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.studies import records
-from svrg_experiments.studies.design import Cell, Study
+from svrg_experiments.studies import records, speed_up
+from svrg_experiments.studies.design import Cell, Study, relabelled
 from svrg_experiments.studies.records import Record
 from svrg_experiments.training import run as training
 from svrg_experiments.training.folder import Row
@@ -86,11 +86,18 @@ def _contest(study: Study, cells: list[Cell], train: Train) -> list[Record]:
     if study.tune == "first":
         rate = tuned(cells[0]).settings.learning_rate
         cells = [_with(cell, learning_rate=rate) for cell in cells]
+
+    def stretched(cell: Cell, epochs: int) -> list[Record]:
+        line = relabelled(cell.line, epochs)
+        return repeat(cell._replace(line=line, settings=cell.settings.lasting(epochs)))
+
     first, *others = map(repeat, cells)
     if study.cost and study.equal_budgets and cells[0].settings.method == "baseline":
         for epochs in _budgets(first, others, study.cost):
-            panel, x, line, settings = cells[0]
-            repeat(Cell(panel, x, f"{line}, {epochs} epochs", settings.lasting(epochs)))
+            stretched(cells[0], epochs)
+    if study.speed_up:
+        start = _with(cells[0], learning_rate=first[0].settings["learning_rate"])
+        speed_up.enclose(first, others, lambda epochs: stretched(start, epochs))
     return done
 
 

@@ -1,0 +1,76 @@
+"""Trains a task with the chain that the command would build from the same settings."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+import svrg_optax as svrg
+from examples.task import Task
+from svrg_experiments.settings import Settings
+from svrg_experiments.studies.runner import Outcome
+from svrg_experiments.training import optimizer
+from svrg_experiments.training.folder import Row
+from svrg_experiments.training.methods import METHODS
+
+_jit = functools.cache(jax.jit)
+_cached_full_grad = functools.cache(svrg.cached_full_grad)
+
+
+@functools.lru_cache(maxsize=4)
+def _compiled(loss: Any, settings: Settings, steps: int) -> tuple[Any, Any]:
+    tx = optimizer.build(settings, steps)
+
+    def step(params: Any, state: Any, batch: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
+        updates, state = tx.update(jax.grad(loss)(params, batch), state, params, **keywords)
+        return optax.apply_updates(params, updates), state
+
+    return jax.jit(tx.init), jax.jit(step, donate_argnums=(0, 1))
+
+
+def epochs(task: Task, settings: Settings) -> Iterator[Any]:
+    """Yields the parameters after each epoch. The next epoch donates them.
+
+    The batch size must divide the examples. A method with snapshots always caches.
+    """
+    method, size, count = METHODS[settings.method], settings.batch_size, len(task.train[0])
+    init, step = _compiled(task.loss, dataclasses.replace(settings, seed=0), count // size)
+    params = _jit(task.init)(jax.random.key(settings.seed))
+    state, rng = init(params), np.random.default_rng(settings.seed)
+    for epoch in range(settings.epochs):
+        if method.table:
+            order = svrg.fixed_batches(count, size, epoch=epoch, seed=settings.seed)
+        else:
+            order = list(enumerate(rng.permutation(count).reshape(-1, size)))
+        batches = [tuple(array[examples] for array in task.train) for _, examples in order]
+        keywords: list[dict[str, Any]] = [{"batch_index": index} for index, _ in order]
+        if method.snapshots:
+            full_grad, cache = _cached_full_grad(task.loss)(params, batches)
+            state = svrg.take_snapshot(state, params, full_grad)
+            keywords = [{"snapshot_grads": grads} for grads in cache]
+        for batch, given in zip(batches, keywords, strict=True):
+            params, state = step(params, state, batch, given)
+        yield params
+
+
+def train(task: Task, settings: Settings) -> Outcome:
+    cost = len(task.train[0]) * (1 + METHODS[settings.method].snapshots)
+    rows: list[Row] = []
+    start = time.perf_counter()
+    for epoch, params in enumerate(epochs(task, settings), 1):
+        jax.block_until_ready(params)
+        seconds = time.perf_counter() - start
+        rows.append({"epoch": epoch, "gradient_evaluations": epoch * cost, "seconds": seconds})
+
+    scores = {"train_loss": _jit(task.loss)(params, task.train)}
+    scores |= _jit(task.scores)(params, task.val)
+    if not all(map(math.isfinite, scores.values())):
+        return Outcome(rows, diverged=True)
+    rows[-1] |= {name: float(value) for name, value in scores.items()}
+    return Outcome(rows, diverged=False)

@@ -1,0 +1,94 @@
+"""The studies of what the table buys, in which every line is measured by its speed-up."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from svrg_experiments.studies.design import Axis, Study
+
+# MARS has its authors' betas, and Muon its own usual momentum.
+_LINES: Axis = {
+    "baseline": {"method": "baseline"},
+    "table": {"method": "adaptive_saga"},
+    "MARS": {"method": "mars", "momentum": 0.95, "beta2": 0.99},
+    "α-SVRG": {"method": "alpha", "alpha0": 0.5, "cached": True},
+}
+_AT_THE_END = {"eval_every": 1000}
+_CIFAR = _AT_THE_END | {"data": "cifar10", "batch_size": 128, "val_examples": 5000}
+_CROPS_AND_FLIPS = {"augment": True, "rand_augment": 0.0, "erase": 0.0, "mixup": 0.0, "cutmix": 0.0}
+
+
+def _lines(*names: str) -> Axis:
+    return {name: _LINES[name] for name in names}
+
+
+def contest(question: str, base: Mapping[str, Any], muon: Mapping[str, Any]) -> Study:
+    """Three optimizers, alone and with the table. AdamW also with MARS and α-SVRG."""
+    return Study(
+        question,
+        lines=_LINES,
+        panels={
+            "AdamW": {"optimizer": "adamw"},
+            "NAdamW": {"optimizer": "nadamw"},
+            "Muon": {"optimizer": "muon", "momentum": 0.95, **muon},
+        },
+        only_in={"MARS": "AdamW", "α-SVRG": "AdamW"},
+        base=_AT_THE_END | dict(base),
+        tune="each",
+        tuning_seed=1000,
+        speed_up=True,
+    )
+
+
+_PAIR = Study("", _lines("baseline", "table"), tune="each", tuning_seed=1000, speed_up=True)
+_RECIPE = _CIFAR | {
+    "preset": "convnext_femto-cifar10",
+    "train_examples": 5000,
+    "train_loss": "whole",
+}
+
+COST = {
+    "table-mlp": contest(
+        "mlp4 on 10,240 images of 16 x 16",
+        _CIFAR | {"train_examples": 10_240, "image_size": 16, "epochs": 20, "learning_rate": 4e-3},
+        muon={"epochs": 10, "learning_rate": 8e-3},
+    ),
+    "table-cnn": contest(
+        "A small CNN on 5,120 images, with crops and flips",
+        _CIFAR | _CROPS_AND_FLIPS | {"model": "cnn", "train_examples": 5120, "epochs": 20},
+        muon={"learning_rate": 8e-3},
+    ),
+    "table-many-batches": replace(
+        _PAIR,
+        question="mlp4 under NAdamW on all 50,000 images of 16 x 16, in 390 batches",
+        lines={**_PAIR.lines, "4-bit table": {**_LINES["table"], "cache_dtype": "int4"}},
+        panels={"NAdamW": {"optimizer": "nadamw"}},
+        base=_CIFAR | {"image_size": 16, "epochs": 16, "learning_rate": 2e-3},
+    ),
+    # The first rate is the baseline's best in `convnext-short`, which chose it on seed 0.
+    "table-convnext": Study(
+        "convnext_femto on 5,000 images, with the paper's whole recipe",
+        lines=_lines("baseline", "table", "α-SVRG"),
+        panels={f"rate {rate:g}": {"learning_rate": rate} for rate in (2e-3, 1e-3)},
+        only_in={"α-SVRG": "rate 0.002"},
+        base=_RECIPE,
+        seeds=(1,),
+    ),
+    # The speed benchmark takes from these two how long the table needs for α-SVRG's loss.
+    "match-mlp4": replace(
+        _PAIR,
+        question="The table against α-SVRG, for mlp4 on 5,120 images",
+        lines=_lines("table", "α-SVRG"),
+        base=_CIFAR | {"train_examples": 5120, "epochs": 15, "learning_rate": 1e-3},
+    ),
+    "match-convnext": Study(
+        "The table against α-SVRG, for convnext_femto on 5,000 images",
+        lines={
+            "table": {**_LINES["table"], "learning_rate": 1e-3},
+            "α-SVRG": {**_LINES["α-SVRG"], "learning_rate": 2e-3},
+        },
+        base=_RECIPE,
+        seeds=(1,),
+        speed_up=True,
+    ),
+}
