@@ -16,7 +16,7 @@ from benchmarks.timing import Result
 PARTS: dict[str, Callable[[], list[Result]]] = {
     "steps": steps.measure,
     "table-mlp4": functools.partial(steps.table, "mlp4", rounds=81),
-    "table-convnext": functools.partial(steps.table, "convnext_femto", rounds=15),
+    "table-convnext": functools.partial(steps.table, "convnext_femto", rounds=41),
     "epochs": epochs.against_baseline,
     "early": epochs.early,
     **{f"study-{name}": functools.partial(tasks.measure, name) for name in tasks.STUDIES},
@@ -39,20 +39,27 @@ def row(result: Result) -> str:
 
 
 def main(parts: tuple[str, ...] = tuple(PARTS), out: Path = Path("runs/speed.json")) -> None:
-    """Runs PARTS, and writes every result with the software's versions to OUT."""
+    """Runs PARTS, and writes every result with the software's versions to OUT.
+
+    With only some of the parts, OUT keeps the others' results, if they have the same versions.
+    """
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"There is no part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}")
     wanted = {"jax", "optax", "flax", "torch", "torchzero", "timm"}
     versions = {d.name: d.version for d in importlib.metadata.distributions() if d.name in wanted}
     machine = {"cores": os.cpu_count(), "python": platform.python_version(), **versions}
     out.parent.mkdir(parents=True, exist_ok=True)
-    results: list[Result] = []
+    results: dict[str, Result] = {}
+    if set(parts) != set(PARTS) and out.exists():
+        earlier = json.loads(out.read_text("utf-8"))
+        results = {r["work"]: r for r in earlier["results"] if earlier["machine"] == machine}
     print(HEADER)
-    for measure in [*(PARTS[part] for part in parts), lambda: peers.overall(results)]:
+    for measure in [*(PARTS[part] for part in parts), lambda: peers.overall([*results.values()])]:
         for result in measure():
-            results.append(result)
+            results[result["work"]] = result
             print(row(result), flush=True)
-        out.write_text(json.dumps({"machine": machine, "results": results}, indent=1) + "\n")
+        record = {"machine": machine, "results": [*results.values()]}
+        out.write_text(json.dumps(record, indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
 """The code behind the published figures measures what it says."""
 
 import dataclasses
+import json
 
 import pytest
-from benchmarks import peers, tasks, timing
+from benchmarks import peers, speed, tasks, timing
 
 from svrg_experiments.studies.records import Record
 
@@ -42,3 +43,12 @@ def test_a_study_s_rivals_are_timed_against_their_own_baseline(name, monkeypatch
     (result,) = tasks.measure(name, rounds=1)
     assert (result["study"], result["panel"], result["line"]) == (name, "NAdamW", "table")
     assert result["value"] == result["seconds"]["table"] / result["seconds"]["baseline"]
+
+
+def test_measuring_one_part_again_keeps_the_others(monkeypatch, tmp_path):
+    values, out = iter([1, 2, 3]), tmp_path / "speed.json"
+    parts = {name: lambda name=name: [{"work": name, "value": next(values)}] for name in "ab"}
+    monkeypatch.setattr(speed, "PARTS", parts)
+    speed.main(("a", "b"), out)
+    speed.main(("a",), out)
+    assert [result["value"] for result in json.loads(out.read_text())["results"]] == [3, 2]
