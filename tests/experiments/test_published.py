@@ -45,6 +45,16 @@ def test_the_readme_s_figures_come_from_the_records(line):
     assert f" {mean:.3f}" in (ROOT / "README.md").read_text("utf-8")
 
 
+def test_the_readme_s_speed_ups_are_the_manual_s():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    rows = [line[2:].split(" | ") for line in refresh.speed_ups().splitlines()]
+    rows = [row for row in rows if row[0] in refresh.TASKS and row[1] == "NAdamW + table"]
+    assert len(rows) == 4
+    assert all(f"| {task} | {a} | {b} |" in readme for task, _, a, b, *_ in rows)
+    for column in list(zip(*rows, strict=True))[2:4]:
+        assert f"{min(column)} to {max(column)} in" in readme
+
+
 @pytest.mark.parametrize("panel", ["SGD", "AdamW"])
 def test_the_presets_have_the_tuned_rates(panel):
     preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()})
