@@ -40,17 +40,15 @@ def _benchmarks() -> list[dict]:
 def speed_ups() -> str:
     """A speed-up in seconds is one in epochs, over the benchmark's ratio of an epoch's seconds."""
     paces = {(r["study"], r["panel"], r["line"]): r for r in _benchmarks() if "study" in r}
-    header = ["task", "method", "in gradients", "in seconds", "an epoch's time"]
-    rows = [[*header, "validation, base", "validation, method"]]
+    rows = [["task", "method", "gradients", "seconds", "validation", "its base's"]]
     for task, name in (TASKS | {"MLP, 390 batches": "table-many-batches"}).items():
         runs = records.read(RESULTS / name)
         contests = speed_up.contests(runs)
         for (panel, line), gain in speed_up.of(runs).items():
             (lengths, rivals), pace = contests[panel], paces[name, panel, line]
             ratios = map(gain.text, [gain.gradients, gain.epochs / pace["value"]])
-            time = "{:.2f} ({:.2f} to {:.2f})".format(pace["value"], *pace["quartiles"])
-            scores = map(_validation, [lengths[0], rivals[line]])
-            rows.append([task, f"{panel} + {line}", *ratios, time, *scores])
+            scores = map(_validation, [rivals[line], lengths[0]])
+            rows.append([task, f"{panel} + {line}", *ratios, *scores])
     return report.as_markdown(rows)
 
 

@@ -85,11 +85,11 @@ def by_hand(
         for index, batch in enumerate(batches):
             optimizer.zero_grad()
             loss(net, batch).backward()
-            grads = [p.grad for p in params]
+            current = [p.grad for p in params]
             torch._foreach_add_(
-                grads, cache[index] if cached else grad(snapshot, batch), alpha=-ALPHA
+                current, cache[index] if cached else grad(snapshot, batch), alpha=-ALPHA
             )
-            torch._foreach_add_(grads, total, alpha=ALPHA / len(pass_batches))
+            torch._foreach_add_(current, total, alpha=ALPHA / len(pass_batches))
             optimizer.step()
 
     return epoch
