@@ -1,6 +1,7 @@
 """A study's table and figure, from its records alone: the mean and deviation over seeds."""
 
 import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +87,12 @@ def _final(runs: list[Record], metric: str) -> tuple[Any, Any]:
     return _spread([run.final(metric) for run in runs])
 
 
+def _finals(x: list[Any], groups: Iterable[list[Record]], metric: str) -> plots.Curve:
+    """A curve through each group's final value."""
+    means, deviations = zip(*(_final(runs, metric) for runs in groups), strict=True)
+    return plots.Curve(x, means, None if None in deviations else deviations)
+
+
 def _table(study: Study, groups: Groups) -> list[list[str]]:
     def entry(runs: list[Record], metric: str) -> str:
         if diverged := sum(run.diverged for run in runs):
@@ -122,8 +129,7 @@ def _panel(study: Study, groups: Groups, title: str, metric: str, axis: str) -> 
         if not own:
             continue
         if study.x:
-            means, deviations = zip(*(_final(runs, metric) for runs in own.values()), strict=True)
-            curve = plots.Curve(list(own), means, None if None in deviations else deviations)
+            curve = _finals(list(own), own.values(), metric)
         else:
             curve = _over_training(own[None], metric, axis, study.floor)
         curves[line] = curve._replace(color=f"C{index}", dashed=line.endswith(" epochs"))
@@ -145,12 +151,9 @@ def by_budget(records: list[Record], title: str = "") -> plots.Panel:
                 (runs for runs in groups if np.isfinite(speed_up.loss(runs))), key=spent
             )
             if groups:
-                means, deviations = zip(*(_final(r, "train_loss") for r in groups), strict=True)
-                band = None if None in deviations else deviations
-                curve = plots.Curve(
-                    list(map(spent, groups)), means, band, f"C{index}", marker=marker
-                )
-                curves[", ".join(filter(None, [panel, line]))] = curve
+                curve = _finals(list(map(spent, groups)), groups, "train_loss")
+                label = ", ".join(filter(None, [panel, line]))
+                curves[label] = curve._replace(color=f"C{index}", marker=marker)
     return plots.Panel(title, _NAMES[cost], "final training loss", curves)
 
 
