@@ -59,3 +59,11 @@ def on_first_process(action: Callable[[], None]) -> None:
     refused = np.int32(refusal is not None)
     if multihost_utils.broadcast_one_to_all(refused) if jax.process_count() > 1 else refused:
         raise refusal or UsageError("Process 0 refused the run. Its message gives the cause")
+
+
+def keep_up(outputs: list[Any]) -> None:
+    """Waits for all but the last four outputs, which are enough to keep a device busy.
+
+    Simulated CPU devices deadlock with about 32 programs queued.
+    """
+    jax.block_until_ready(outputs[-5:-4])

@@ -29,7 +29,10 @@ def evaluate(
 ) -> Scores:
     batch_size += -batch_size % jax.device_count()
     batches = data.eval_batches(dataset, split, batch_size, **devices.share())
-    sums = [_sums(network, state.params, state.stats, devices.shard(batch)) for batch in batches]
+    sums = []
+    for batch in batches:
+        sums.append(_sums(network, state.params, state.stats, devices.shard(batch)))
+        devices.keep_up(sums)
     loss, top1, top5, count = map(math.fsum, zip(*jax.device_get(sums), strict=True))
     return Scores(loss / count, top1 / count, top5 / count, round(count))
 

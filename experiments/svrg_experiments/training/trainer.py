@@ -83,6 +83,7 @@ class Trainer:
 
             state, output = self.programs.step(state, batch, epoch.key, index, keywords, corrected)
             outputs.append(output)
+            devices.keep_up(outputs)
             advance()
 
             if before is not None:
