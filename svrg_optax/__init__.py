@@ -1,6 +1,6 @@
-"""SVRG, α-SVRG, SAGA and MARS as Optax transformations."""
+"""SVRG, α-SVRG, SAGA and MARS as Optax transformations, and a solver for finite sums."""
 
-from svrg_optax import schedules
+from svrg_optax import prox, schedules
 from svrg_optax._adaptive_saga import AdaptiveSAGAState, adaptive_saga
 from svrg_optax._adaptive_svrg import AdaptiveSVRGState, adaptive_svrg
 from svrg_optax._alpha_saga import AlphaSAGAState, alpha_saga
@@ -18,6 +18,8 @@ from svrg_optax._snapshot import (
     table_status,
     take_snapshot,
 )
+from svrg_optax._solver.minimize import minimize
+from svrg_optax._solver.result import Progress, Solution
 from svrg_optax._storage import cache_bytes
 
 __all__ = [
@@ -27,6 +29,8 @@ __all__ = [
     "AlphaSVRGState",
     "ExactMARSState",
     "MARSState",
+    "Progress",
+    "Solution",
     "adaptive_saga",
     "adaptive_svrg",
     "alpha_saga",
@@ -40,8 +44,10 @@ __all__ = [
     "full_grad",
     "gradient_variance",
     "mars",
+    "minimize",
     "optimal_coefficient",
     "pmap_full_grad",
+    "prox",
     "schedules",
     "snapshot_params",
     "snapshot_status",

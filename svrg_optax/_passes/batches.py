@@ -41,7 +41,7 @@ def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> 
     axes = layouts.LeadingAxes(for_pmap)
     for position, data in enumerate(batches):
         name = f"batch {position} in `batches`"
-        data = _as_arrays(data, name)
+        data = as_arrays(data, name)
         if by_length:
             if not length(data, name):
                 continue
@@ -80,14 +80,14 @@ def _is_sparse(node: Any) -> bool:
     return isinstance(node, JAXSparse)
 
 
-def _as_arrays(data: Any, name: str, outer: tuple[Any, ...] = ()) -> Any:
+def as_arrays(data: Any, name: str, outer: tuple[Any, ...] = (), *, copy: bool = True) -> Any:
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) or type(leaf) in (bool, int, float, complex):
             return leaf
         if isinstance(leaf, Mapping):  # JAX does not look inside this kind.
-            return _as_arrays(dict(leaf), name, outer + path)
+            return as_arrays(dict(leaf), name, outer + path, copy=copy)
         # A copy, because dispatch is asynchronous and a loader may refill its buffer.
-        array = np.array(leaf)
+        array = np.array(leaf, copy=copy or None)
         is_number = jnp.issubdtype(array.dtype, jnp.number) and array.dtype.kind != "m"  # A time.
         if is_number or array.dtype == bool:
             return array

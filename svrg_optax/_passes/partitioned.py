@@ -20,7 +20,7 @@ def summer(loss: Loss, mesh: Mesh, axis: str) -> Callable[[Iterable[Batch], Inpu
 
     def run(stream: Iterable[Batch], inputs: Inputs) -> sums.Sum:
         def add(total: Any, batch: Batch) -> Any:
-            data = jax.tree.map(lambda leaf: _shard(leaf, mesh, axis), batch.data)
+            data = jax.tree.map(lambda leaf: shard(leaf, mesh, axis), batch.data)
             return kernel(total, Batch(data, batch.position), inputs)
 
         return sums.over(stream, lambda: sums.zeros(inputs.params), add)
@@ -28,7 +28,7 @@ def summer(loss: Loss, mesh: Mesh, axis: str) -> Callable[[Iterable[Batch], Inpu
     return run
 
 
-def _shard(leaf: Any, mesh: Mesh, axis: str) -> jax.Array:
+def shard(leaf: Any, mesh: Mesh, axis: str) -> jax.Array:
     """Keeps the user's own sharding. Otherwise shards axis 0 if it divides, or replicates."""
     if _checks.is_traced(leaf):
         if any(jax.typeof(leaf).sharding.spec):

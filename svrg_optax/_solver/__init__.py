@@ -1,0 +1,1 @@
+"""`minimize`: compiled passes over the data, steered from the host."""

@@ -1,0 +1,46 @@
+"""A tree of parameters as one vector."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from svrg_optax import _precision
+from svrg_optax._passes import devices
+
+
+class Layout:
+    """Unlike `ravel_pytree`, it also works on NumPy arrays, for which it compiles nothing."""
+
+    def __init__(self, params: Any) -> None:
+        leaves, self._structure = jax.tree.flatten_with_path(params)
+        for path, leaf in leaves:
+            if not _precision.is_inexact(leaf) or jnp.iscomplexobj(leaf):
+                raise TypeError(
+                    f"`params` has {getattr(leaf, 'dtype', type(leaf).__name__)} at "
+                    f"{jax.tree_util.keystr(path) or 'the root'}, and needs real floating-point "
+                    "arrays. Cast it, split a complex one in two, or pass a constant in `args`."
+                )
+        self._shapes = [np.shape(leaf) for _, leaf in leaves]
+        self._dtypes = [_precision.wide_dtype(leaf) for _, leaf in leaves]
+        self._ends = np.cumsum([np.size(leaf) for _, leaf in leaves], dtype=int)
+        if not self._ends.any():
+            raise ValueError("`params` has no elements. Pass the point to start from.")
+        self.size = int(self._ends[-1])
+        self.dtype = np.result_type(*self._dtypes)
+        self.eps = max(float(np.finfo(dtype).eps) for dtype in self._dtypes)
+
+    def to_host(self, tree: Any) -> np.ndarray:
+        """Flattens into float64. A leaf may be a scalar that stands for all its elements."""
+        leaves = [np.asarray(devices.one_copy(leaf), float) for leaf in jax.tree.leaves(tree)]
+        pairs = zip(leaves, self._shapes, strict=True)
+        return np.concatenate([np.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
+
+    def flatten(self, tree: Any) -> jax.Array:
+        return jnp.concatenate([leaf.ravel().astype(self.dtype) for leaf in jax.tree.leaves(tree)])
+
+    def unflatten(self, vector: Any) -> Any:
+        parts = zip([0, *self._ends], self._ends, self._shapes, self._dtypes, strict=False)
+        leaves = [vector[i:j].reshape(shape).astype(dtype) for i, j, shape, dtype in parts]
+        return jax.tree.unflatten(self._structure, leaves)
