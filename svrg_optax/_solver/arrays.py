@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svrg_optax import _checks
 from svrg_optax._passes import batches, devices
-from svrg_optax._solver import source, sparse
+from svrg_optax._solver import ahead, source, sparse
 from svrg_optax._solver.problem import Given, Problem
 from svrg_optax._solver.survey import Survey
 
@@ -100,7 +100,8 @@ class Arrays:
         gain = np.asarray(share / self._weight, problem.layout.dtype)
         span = np.int32(self._rng.integers(self.batches)), np.int32(count)
         dynamic = given, self._data, self._order, span, gain, shared, carry
-        return jax.device_get(_fold(problem, self._shares, kernel, *dynamic))
+        program = ahead.compiled(_fold, (problem, self._shares, kernel), dynamic)
+        return jax.device_get(devices.outside_mesh(program.result())(*dynamic)) if count else carry
 
     def _shuffled(self) -> np.ndarray:
         """The last batch is filled up from the first."""
@@ -140,7 +141,6 @@ def _evaluate(problem: Problem, shares: _Shares, given: Given, data: Any, x: jax
     return source.replicate(result, shares.mesh)
 
 
-@devices.outside_mesh
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _fold(problem: Problem, shares: _Shares, kernel: source.Kernel, *dynamic: Any) -> Any:
     given, data, order, (first, count), gain, shared, carry = dynamic

@@ -91,7 +91,9 @@ class Curvature:
         objective = self._objective
         # A probe's powers stay within float32 if the scaled Hessian is near 1.
         shape = self._shape / (self._shape * self.diagonal).max()
-        scale = shape**0.5
+        # The zeros of a lasso hardly move, and so hardly limit the step of the rest.
+        held = objective.held(point, objective.pooled(shape))
+        scale = np.where(held, 0.3, 1) * shape**0.5
         warm = objective.probe(point.x, scale, min(4, self._count), self._direction).direction
         moments = objective.probe(point.x, scale, self._count, warm)
         self._direction = moments.direction

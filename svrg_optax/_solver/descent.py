@@ -27,7 +27,7 @@ class Descent:
         self._streak = 0  # Epochs in a row whose step was too small, or minus those too large.
         self._to_beat, self._idle = (point.value, self._gauge.residual), 0
         self._epochs, self._accepted, self._step_size = 0, True, 0.0
-        self._rebuilt_at = point
+        self._rebuilt_at, self._plunged = point, False
         # The gap is about the square of the residual over the contrast.
         contrast = objective.data.survey.contrast()
         self._ceiling = max(tol, 1e-6, objective.eps**0.5) * contrast if contrast < 0.1 else np.inf
@@ -44,6 +44,8 @@ class Descent:
             if self._is_optimum():
                 flat = not self._curvature.spread.any()  # Perhaps by underflow.
                 return "unbounded" if flat and self._falls_forever() else "converged"
+        if self._plunged and self._falls_forever():
+            return "unbounded"
         stalled = self._idle >= _PATIENCE
         if stalled or self._epochs.bit_count() == 1:
             size = lambda x: np.linalg.norm((x - self._start) * self._curvature.diagonal**0.5)
@@ -63,6 +65,7 @@ class Descent:
         slope, noise = self._gauge.subgradient @ (new.x - old.x), self._gauge.noise
         change = self._try(new)
         self._accepted = change <= 0
+        self._plunged = change < -1e6 * self._curvature.loss_size  # Soon it would overflow.
         if self._accepted:
             self._speed_up(straight=change <= 0.9 * slope)
             doubled = self._epochs.bit_count() == 1

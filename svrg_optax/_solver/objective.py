@@ -33,9 +33,10 @@ class Objective:
         self.data, self.eps, self.rng = data, problem.eps, rng
         self._problem, self._given = problem, given
         self.passes = 0.0
-        self.gain = (
-            1.0  # The loss of all the data over a batch's. It sets the pace, not the result.
-        )
+        self.gain = 1.0  # The whole loss over a batch's. It sets the pace, not the result.
+        ones = np.ones(problem.layout.size)  # These two calls only start the compiler.
+        self.probe(ones, ones, 0)
+        self._walk(Point(ones, 0.0, 0.0, ones), ones, ones, 0.0, 0, 0)
 
     def at(self, x: np.ndarray, steps: np.ndarray | None = None) -> Point:
         """Evaluates the proximal point of `x`: without `steps`, the nearest feasible one."""
@@ -63,19 +64,18 @@ class Objective:
         moved = self.rounded(point.x - steps * point.grad)
         return point.grad + (moved - self.proximal(moved, steps)[0]) / steps
 
+    def held(self, point: Point, steps: np.ndarray) -> np.ndarray:
+        """The parameters that a kink holds against their gradient, and against its opposite."""
+        pushed = [self.rounded(point.x + sign * steps * point.grad) for sign in (1, -1)]
+        return np.all([(x != point.x) & (self.proximal(x, steps)[0] == point.x) for x in pushed], 0)
+
     def epoch(
         self, snapshot: Point, start: np.ndarray, steps: np.ndarray, momentum: float
     ) -> Point:
         """Takes a step for each batch, and evaluates where they lead."""
-        batches, zero = self.data.batches, np.zeros_like(start)
+        batches = self.data.batches
         tail = int(batches * (1 - _TAIL))
-        blank: Any = np.int32(0)
-        fields: Any = {"coefficients": np.zeros(1), "active": np.True_, "age": blank}
-        state = AlphaSVRGState(blank, snapshot.x, snapshot.grad, rejected=blank, **fields)
-        shared = kernels.Epoch(state, steps, momentum, np.int32(tail), self.gain)
-        walk = self._fold(
-            kernels.step, shared, kernels.Walk(start - snapshot.x, *[zero] * 3), batches
-        )
+        walk = self._walk(snapshot, start, steps, momentum, tail, batches)
         # An average has no exact zeros. One more proximal step, along the average gradient, does.
         return self.at(snapshot.x + (walk.offsets - steps * walk.grads) / (batches - tail), steps)
 
@@ -94,10 +94,26 @@ class Objective:
     def rounded(self, x: np.ndarray) -> np.ndarray:
         return self._narrow(x).astype(float)
 
+    def _walk(
+        self,
+        snapshot: Point,
+        start: np.ndarray,
+        steps: np.ndarray,
+        momentum: float,
+        tail: int,
+        count: int,
+    ) -> kernels.Walk:
+        blank: Any = np.int32(0)
+        fields: Any = {"coefficients": np.zeros(1), "active": np.True_, "age": blank}
+        state = AlphaSVRGState(blank, snapshot.x, snapshot.grad, rejected=blank, **fields)
+        shared = kernels.Epoch(state, steps, momentum, np.int32(tail), self.gain)
+        walk = kernels.Walk(start - snapshot.x, *[np.zeros_like(start)] * 3)
+        return self._fold(kernels.step, shared, walk, count)
+
     def _fold(self, kernel: source.Kernel, shared: Any, carry: Any, count: int) -> Any:
         narrow = lambda x: self._narrow(x) if np.asarray(x).dtype == float else x
         shared, carry = jax.tree.map(narrow, (shared, carry))
-        self.passes += 2 * count / self.data.batches
+        self.passes += count and 2 * count / self.data.batches
         return _widen(self.data.fold(self._problem, self._given, kernel, shared, carry, count))
 
     def _proximal(self, x: np.ndarray, steps: np.ndarray) -> Any:

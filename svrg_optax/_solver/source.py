@@ -30,7 +30,10 @@ class Source(Protocol):
     def fold(
         self, problem: Problem, given: Given, kernel: Kernel, shared: Any, carry: Any, count: int
     ) -> Any:
-        """Runs `kernel` on `count` batches. If that is `batches`, it sees every example."""
+        """Runs `kernel` on `count` batches. If that is `batches`, it sees every example.
+
+        With 0, it may start to compile.
+        """
 
 
 def replicate(tree: Any, mesh: Mesh | None) -> Any:

@@ -1,6 +1,7 @@
 """Decides whether a point is the optimum, and whether there is one."""
 
 import numpy as np
+import scipy.linalg
 
 from svrg_optax._solver.curvature import Curvature
 from svrg_optax._solver.objective import Objective, Point
@@ -75,4 +76,5 @@ def falls_forever(
 
 
 def _rms(vector: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(vector**2)))
+    """SciPy's norm does not overflow."""
+    return float(scipy.linalg.norm(vector, check_finite=False) / np.sqrt(len(vector)))

@@ -60,6 +60,8 @@ class Stream:
         carry: Any,
         count: int,
     ) -> Any:
+        if not count:
+            return carry
         gain = np.asarray(self.batches / self.examples, problem.layout.dtype)
         shared, carry, gain = self._put((shared, carry, gain))
         for index, batch in enumerate(itertools.islice(self._read(), count)):
