@@ -27,9 +27,10 @@ docs: $(VENV)/.installed
 results: $(VENV)/.installed
 	$(BIN)/python docs/refresh.py
 
-# Adds PyTorch's columns if the `peers` extra is installed. Run nothing else meanwhile.
+# Adds the rivals of the `peers` extra if it is installed. Run nothing else meanwhile.
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.convex
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'

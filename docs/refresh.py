@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from benchmarks import speed
+from benchmarks.convex import report as solvers
 from examples import study as examples
 
 from svrg_experiments import plots
@@ -65,6 +66,9 @@ def draw(name: str) -> None:
 def table(name: str) -> str:
     if name == "speed-ups":
         return speed_ups()
+    if name in solvers.TABLES:
+        record = json.loads((RESULTS / "solvers.json").read_text("utf-8"))
+        return report.as_markdown(solvers.TABLES[name](record))
     if name == "speed":
         results = [result for result in _benchmarks() if "study" not in result]
         return "".join(f"{line}\n" for line in [speed.HEADER, *map(speed.row, results)])

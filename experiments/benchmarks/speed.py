@@ -38,6 +38,11 @@ def row(result: Result) -> str:
     return f"| {' | '.join(cells)} | {pair('compile_seconds', '.1f')} |"
 
 
+def machine(packages: set[str]) -> Result:
+    versions = {d.name: d.version for d in importlib.metadata.distributions() if d.name in packages}
+    return {"cores": os.cpu_count(), "python": platform.python_version(), **versions}
+
+
 def main(parts: tuple[str, ...] = tuple(PARTS), out: Path = Path("runs/speed.json")) -> None:
     """Runs PARTS, and writes every result with the software's versions to OUT.
 
@@ -45,20 +50,18 @@ def main(parts: tuple[str, ...] = tuple(PARTS), out: Path = Path("runs/speed.jso
     """
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"There is no part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}")
-    wanted = {"jax", "optax", "flax", "torch", "torchzero", "timm"}
-    versions = {d.name: d.version for d in importlib.metadata.distributions() if d.name in wanted}
-    machine = {"cores": os.cpu_count(), "python": platform.python_version(), **versions}
+    here = machine({"jax", "optax", "flax", "torch", "torchzero", "timm"})
     out.parent.mkdir(parents=True, exist_ok=True)
     results: dict[str, Result] = {}
     if set(parts) != set(PARTS) and out.exists():
         earlier = json.loads(out.read_text("utf-8"))
-        results = {r["work"]: r for r in earlier["results"] if earlier["machine"] == machine}
+        results = {r["work"]: r for r in earlier["results"] if earlier["machine"] == here}
     print(HEADER)
     for measure in [*(PARTS[part] for part in parts), lambda: peers.overall([*results.values()])]:
         for result in measure():
             results[result["work"]] = result
             print(row(result), flush=True)
-        record = {"machine": machine, "results": [*results.values()]}
+        record = {"machine": here, "results": [*results.values()]}
         out.write_text(json.dumps(record, indent=1) + "\n")
 
 

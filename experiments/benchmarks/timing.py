@@ -1,7 +1,7 @@
 """Times contenders in turn, and turns their times into ratios."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -16,8 +16,16 @@ class Race:
     The order reverses every round, so that drift in the machine's speed favours none.
     """
 
-    def __init__(self, contenders: Mapping[str, Callable[[], Any]], rounds: int) -> None:
-        self.first = {name: _time(call) for name, call in contenders.items()}
+    def __init__(
+        self,
+        contenders: Mapping[str, Callable[[], Any]],
+        rounds: int,
+        warm: Iterable[str] | None = None,
+    ) -> None:
+        """`warm` names those that need the first call, if not all do."""
+        self.first = {
+            name: _time(contenders[name]) for name in (contenders if warm is None else warm)
+        }
         self.times: dict[str, list[float]] = {name: [] for name in contenders}
         for index in range(rounds):
             for name in list(contenders)[:: -1 if index % 2 else 1]:

@@ -3,10 +3,13 @@
 import dataclasses
 import json
 
+import numpy as np
 import pytest
 from benchmarks import peers, speed, tasks, timing
+from benchmarks.convex import budget, problems, report, solvers
 
 from svrg_experiments.studies.records import Record
+from tests.library import oracles
 
 
 def test_a_race_alternates_and_keeps_the_first_call_apart(monkeypatch):
@@ -52,3 +55,44 @@ def test_measuring_one_part_again_keeps_the_others(monkeypatch, tmp_path):
     speed.main(("a", "b"), out)
     speed.main(("a",), out)
     assert [result["value"] for result in json.loads(out.read_text())["results"]] == [3, 2]
+
+
+@pytest.mark.parametrize("needed", [1, 7, 140, 3000])
+@pytest.mark.parametrize("fall", [lambda t: 1e-6**t, lambda t: 1e-6 / t**3], ids=["fast", "slow"])
+def test_a_rival_is_timed_on_hardly_more_iterations_than_it_needs(needed, fall):
+    found = budget.least(lambda count: count, lambda count: fall(count / needed), limit=1e3)
+    assert needed <= found.iterations <= 1.12 * needed
+
+
+def test_a_rival_that_gives_up_makes_the_ratio_a_bound():
+    entry = lambda *seconds, reached=True: {"seconds": seconds, "reached": reached}
+    ours = {"minimize": entry(1, 2, 1), "minimize, first call": entry(2, 2, 2)}
+    first = ours | {"SAGA": entry(4, 4, 9), "L-BFGS": entry(9, 9, 9), "optax.lbfgs": entry(3, 6, 4)}
+    second = ours | {"SAGA": entry(16, reached=False), "L-BFGS": entry(1, 1, 1)}
+    record = {"a": {"shape": [30_000], "solvers": first}, "b": {"shape": [9], "solvers": second}}
+    _, saga, lbfgs = report.ratios({"problems": record})
+    assert (saga[1:], lbfgs[1:]) == (["over 4", "2", "8", "2"], ["3", "3", "3", "1"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("kind", "penalty"),
+    [
+        ("logistic", {"l2": 0.01}),
+        ("logistic", {"l1": 0.03}),
+        ("multinomial", {"l2": 0.01}),
+        ("poisson", {}),
+        ("nonnegative", {}),
+    ],
+)
+def test_the_solvers_minimise_one_objective(kind, penalty):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 4))
+    y = np.digitize(x[:, 0] - x[:, 1] + rng.normal(size=200), [0, 1][: 1 + (kind != "logistic")])
+    problem = problems.Problem(kind, x, y, **penalty)
+    makers = [solvers.ours, *map(solvers.RIVALS.get, ["SAGA", "L-BFGS", "optax.lbfgs", "Newton"])]
+    with oracles.x64():
+        values = [problem.objective(fit(300)) for make in makers if (fit := make(problem))]
+    assert values[1:]
+    assert values == pytest.approx([values[0]] * len(values), rel=1e-7)

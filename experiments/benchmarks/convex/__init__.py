@@ -1,0 +1,1 @@
+"""Times `minimize` against other solvers of convex problems."""
