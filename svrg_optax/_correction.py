@@ -53,7 +53,7 @@ def correct(
     applied = jnp.logical_and(state.active, wanted)
 
     if snapshot_grad_fn is None:
-        snapshot_grads = _decoded(snapshot_grads, grads)
+        snapshot_grads = decoded(snapshot_grads, grads)
         snapshot_grads = _checks.aligned("snapshot_grads", snapshot_grads, grads, _LIKE_GRADS)
         snapshot_grads = _precision.without_float0(snapshot_grads)
     else:
@@ -126,7 +126,7 @@ def coefficient_tree(coefficient: Any, grads: optax.Updates) -> Any:
     return _checks.aligned("coefficient", coefficient, grads, remedy, scalars=True)
 
 
-def _decoded(cached: Any, grads: optax.Updates) -> optax.Updates:
+def decoded(cached: Any, grads: optax.Updates) -> optax.Updates:
     """An entry of a cache may be quantised. If it does not fit `grads`, the caller says how."""
     leaves, structure = jax.tree.flatten(cached, _storage.is_quantised)
     likes = jax.tree.leaves(grads)

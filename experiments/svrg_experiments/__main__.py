@@ -4,7 +4,8 @@ import importlib.util
 import sys
 
 _EXTRA = (
-    "filelock flax grain matplotlib orbax PIL rich sklearn tensorboardX tensorflow_datasets tyro"
+    "filelock flax grain matplotlib orbax PIL rich safetensors sklearn tensorboardX "
+    "tensorflow_datasets tyro"
 )
 
 

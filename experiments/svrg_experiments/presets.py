@@ -36,7 +36,16 @@ IMAGENET_ALPHA0 = {
 
 _RECIPE = Settings(augment=True, label_smoothing=0.1, image_size=224, train_loss="batches")
 _MLPS = ("logistic", "mlp2", "mlp4")
-_MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}  # The best for mlp4's baseline on 10,000 images.
+_LARGE_MODELS = ("vit_base", "convnext_base")
+# Fitted to the paper's curves: SGD's to mlp4's loss, AdamW's to logistic's optimal coefficient.
+_MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}
+_FIRST_MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}
+_MLP_SETTING = {
+    "batch_size": 512,
+    "rate_schedule": "constant",
+    "weight_decay": 0.0,
+    "train_loss": "batches",
+}
 _RESNET = {"optimizer": "sgd", "learning_rate": 0.1, "rate_schedule": "plateau", "alpha0": 0.5}
 
 
@@ -62,8 +71,11 @@ def _rows() -> list[Settings]:
 PRESETS = {f"{row.model}-{row.data}": row for row in _rows()}
 
 
-def configure(preset: str | None, overrides: dict[str, Any]) -> Settings:
-    """Returns a preset, or the defaults, with `overrides` on top."""
+def configure(preset: str | None, overrides: dict[str, Any], *, first: bool = False) -> Settings:
+    """Returns a preset, or the defaults, with `overrides` on top.
+
+    `first` gives the preset as the first release had it, for the folders that it began.
+    """
     if preset is None:
         return Settings(**overrides)
     if preset not in PRESETS:
@@ -73,9 +85,28 @@ def configure(preset: str | None, overrides: dict[str, Any]) -> Settings:
     share = overrides.get("epochs", row.epochs) / row.epochs
     implied: dict[str, Any] = {"warmup_epochs": row.warmup_epochs * share}
     if row.model in _MLPS:
-        implied["learning_rate"] = _MLP_RATES.get(overrides.get("optimizer", row.optimizer))
+        rates = _FIRST_MLP_RATES if first else _MLP_RATES
+        implied["learning_rate"] = rates.get(overrides.get("optimizer", row.optimizer))
     if preset == "convnext_femto-imagenet" and method == "alpha":
         implied["learning_rate"] = 8e-3
     if row.model == "convnext_femto" and method == "early":
         implied["alpha0"] = 0.75
+    if not first:
+        implied |= _as_the_authors(row, overrides)
     return dataclasses.replace(row, **implied | overrides)
+
+
+def _as_the_authors(row: Settings, overrides: dict[str, Any]) -> dict[str, Any]:
+    """What their code does beyond the paper's tables, and what their MLPs' curves imply."""
+    # They mix on each GPU apart. An odd group would split a pair.
+    group = max(2, overrides.get("batch_size", row.batch_size) // 16 * 2)
+    if row.data == "imagenet":
+        group = 64 if row.model in _LARGE_MODELS else 128
+    return {
+        "init": "authors",
+        "nesterov": overrides.get("optimizer", row.optimizer) == "sgd",
+        "decay_position_bias": False,
+        "posterize_bits": 0,
+        "mix_group": group,
+        **(_MLP_SETTING if row.model in _MLPS else {}),
+    }

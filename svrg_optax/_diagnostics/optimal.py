@@ -1,14 +1,14 @@
 """The coefficient that minimises the variance of each component of the corrected gradient."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks, _precision
+from svrg_optax import _checks, _correction, _precision
 from svrg_optax._passes import devices
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
@@ -59,7 +59,8 @@ def coefficient_statistics(
     It is `f(params, snapshot, batches, *args, key=None)`, and gives three trees like `params`:
     `(coefficient, correlation, deviation_ratio)`. It keeps seven parameter-sized trees,
     however many batches there are. Batches count equally, and both gradients of a batch get the
-    same key. A ratio whose denominator is 0 is given as 0.
+    same key. A ratio whose denominator is 0 is given as 0. Its keyword `snapshot_grads` takes the
+    cache that :func:`cached_full_grad` filled from these very batches, and halves the work.
 
     Args:
         loss_fn: As in :func:`full_grad`.
@@ -71,9 +72,15 @@ def coefficient_statistics(
 
     @devices.where_inputs_are
     @functools.partial(jax.jit, donate_argnums=0)
-    def add(moments: Any, count: int, batch: Batch, *points: Inputs) -> list["_Moments"]:
-        grads, snapshot_grads = (jax.tree.leaves(loss.grad(point, batch)) for point in points)
-        return [_add(*leaf, count) for leaf in zip(moments, grads, snapshot_grads, strict=True)]
+    def add(moments: Any, count: int, batch: Batch, inputs: Inputs, other: Any) -> list["_Moments"]:
+        """`other` is the snapshot's inputs, or its gradient."""
+        grads = loss.grad(inputs, batch)
+        if isinstance(other, Inputs):
+            other = loss.grad(other, batch)
+        other = _correction.decoded(other, grads)
+        other = _checks.aligned("snapshot_grads", other, grads, "Pass a gradient for each batch.")
+        leaves = zip(moments, jax.tree.leaves(grads), jax.tree.leaves(other), strict=True)
+        return [_add(*leaf, count) for leaf in leaves]
 
     def stream(
         params: optax.Params,
@@ -81,6 +88,7 @@ def coefficient_statistics(
         batches: Iterable[Any],
         *args: Any,
         key: Any = None,
+        snapshot_grads: Sequence[optax.Updates] | None = None,
     ) -> CoefficientStatistics:
         snapshot = _checks.aligned("snapshot", snapshot, params, "It must match `params`.")
         inputs = devices.from_host(loss.inputs(params, args, key))
@@ -88,8 +96,16 @@ def coefficient_statistics(
         leaves, structure = jax.tree.flatten(inputs.params)
         moments, count = _no_moments(leaves), 0
         for count, (batch, _) in enumerate(loss.weighed(batches), start=1):
+            other: Any = at_snapshot
+            if snapshot_grads is not None:
+                if batch.position >= len(snapshot_grads):
+                    raise ValueError(
+                        f"`snapshot_grads` has {len(snapshot_grads)} entries, and `batches` more. "
+                        "Pass the batches that filled it."
+                    )
+                other = snapshot_grads[batch.position]
             # Waiting here keeps the loader one batch ahead of the device, and no more.
-            moments = add(jax.block_until_ready(moments), count, batch, inputs, at_snapshot)
+            moments = add(jax.block_until_ready(moments), count, batch, inputs, other)
         _checks.several_batches("batches", count)
         return CoefficientStatistics(*(jax.tree.unflatten(structure, x) for x in _finish(moments)))
 

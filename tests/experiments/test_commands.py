@@ -38,7 +38,8 @@ def test_models_lists_names_and_counts(command, monkeypatch):
 
 def test_dry_run_of_a_preset_needs_no_data_and_writes_nothing(command, tmp_path):
     output = command(
-        "train --preset mlp4-cifar10 --cached --epochs 10 --dry-run --out", tmp_path / "x"
+        "train --preset mlp4-cifar10 --batch-size 128 --cached --epochs 10 --dry-run --out",
+        tmp_path / "x",
     )
     table = dict(re.findall(r"^ +(\S.*?) {2,}(\S.*?) *$", output, re.MULTILINE))
     assert (table["--epochs"], table["--optimizer"]) == ("10", "sgd")
@@ -50,7 +51,7 @@ def test_dry_run_of_a_preset_needs_no_data_and_writes_nothing(command, tmp_path)
 
 def test_dry_run_counts_the_table(command):
     output = command(
-        "train --preset mlp4-cifar10 --method adaptive_saga --cache-dtype bfloat16 --dry-run"
+        "train --preset mlp4-cifar10 --batch-size 128 --method adaptive_saga --cache-dtype bfloat16 --dry-run"
     )
     table = dict(re.findall(r"^ +(\S.*?) {2,}(\S.*?) *$", output, re.MULTILINE))
     assert table["table"] == f"{390 * 2_388_595 * 2 / 2**30:.1f} GiB"

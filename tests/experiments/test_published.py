@@ -57,8 +57,8 @@ def test_the_readme_s_speed_ups_are_the_manual_s():
 
 
 @pytest.mark.parametrize("panel", ["SGD", "AdamW"])
-def test_the_presets_have_the_tuned_rates(panel):
-    preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()})
+def test_the_first_presets_have_the_tuned_rates(panel):
+    preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()}, first=True)
     assert preset.learning_rate == reported(panel, "baseline")[0].settings["learning_rate"]
 
 
@@ -78,3 +78,8 @@ def test_the_records_are_the_whole_study(name):
     whole = lambda run: dataclasses.asdict(design.Settings(**run.settings))
     expected = [dataclasses.replace(run, settings=whole(run)) for run in stored]
     assert runner.run(study, cells, replay) == expected
+
+
+def test_the_readme_s_lead_over_l_bfgs_is_the_manual_s():
+    (row,) = [line for line in refresh.table("solver-ratios").splitlines() if "L-BFGS" in line]
+    assert f"at least {row.split(' | ')[2]} times" in (ROOT / "README.md").read_text("utf-8")

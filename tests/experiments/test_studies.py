@@ -60,8 +60,10 @@ def test_a_released_study_is_redrawn_and_its_folders_keep_their_names(command, t
     assert (old / "table.md").read_text("utf-8") == (STORED / "table.md").read_text("utf-8")
     assert Image.open(old / "figure.png").format == "PNG"
     assert "another study" in command("study depth --redraw --out", old, fails=True)
+    # One run of that release is enough for the folder to keep its presets.
+    shutil.copytree(STORED.parent / "run-v1", tmp_path / "runs" / "old" / "seed-0")
     command("study alpha0 --quick --seeds 0 --only 0.2 --out", tmp_path)
-    folders = sorted(path.name for path in (tmp_path / "runs").iterdir())
+    folders = sorted(path.name for path in (tmp_path / "runs").glob("*-*"))
     assert folders == (STORED / "folders.txt").read_text().split()
     for new, released in zip(read(tmp_path)[0], read(STORED)[0], strict=True):
         assert new["settings"].items() >= released["settings"].items()

@@ -93,7 +93,7 @@ def counted(trainer, monkeypatch):
     def spy(function, position, cost):
         def call(*args, **keywords):
             batches = list(args[position])
-            reads.append(cost * len(batches))
+            reads.append((cost - bool(keywords.get("snapshot_grads"))) * len(batches))
             return function(*args[:position], batches, *args[position + 1 :], **keywords)
 
         return call
@@ -122,6 +122,9 @@ early = lambda step: 0.6 * np.clip((7 - step) / 4, 0, 1)
         ({"schedule": "early", "cached": True}, early, 8, 0),
         ({"method": "optimal"}, "optimal", 12 + 9 * 8, 12),
         ({"method": "optimal", "optimal_batches": 3}, "optimal", 12 + 9 * 6, 12),
+        ({"method": "optimal", "cached": True}, "optimal", 12 + 9 * 4, 0),
+        ({"method": "optimal", "cached": True, "snapshot_interval": 3}, "optimal", 24 + 8 * 4, 0),
+        ({"method": "optimal", "cached": True, "optimal_batches": 3}, "optimal", 12 + 9 * 6, 0),
     ],
     ids=lambda value: str(value) if isinstance(value, dict) else None,
 )

@@ -161,3 +161,17 @@ def test_unstacked_or_mismatched_gradients():
         svrg.gradient_variance(oracles.problem()[0])
     with pytest.raises(ValueError, match=r"`snapshot_grads` has shape \(3, 1\)"):
         svrg.optimal_coefficient(np.ones((3, 2)), np.ones((3, 1)))
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [(None, 1e-5), (jnp.int8, 0.05)])
+def test_a_cache_stands_in_for_the_snapshot(dtype, atol):
+    params, batches = oracles.problem((8,) * 6)
+    snapshot = oracles.problem(seed=1)[0]
+    _, cache = svrg.cached_full_grad(oracles.loss, dtype=dtype)(snapshot, batches)
+    statistics = svrg.coefficient_statistics(oracles.loss)
+    found = statistics(params, params, batches, snapshot_grads=cache).coefficient["w"]
+    g, h = (np.array([oracles.gradient(p, b)["w"] for b in batches]) for p in (params, snapshot))
+    expected = np.mean((g - g.mean(0)) * (h - h.mean(0)), 0) / h.var(0)
+    np.testing.assert_allclose(found, expected.clip(-2, 2), atol=atol)
+    with pytest.raises(ValueError, match="has 5 entries"):
+        statistics(params, snapshot, batches, snapshot_grads=cache[:5])

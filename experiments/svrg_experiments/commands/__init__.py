@@ -10,6 +10,7 @@ _COMMANDS = {
     "compare": "train one model with and without SVRG, and compare",
     "train": "train one model with one method, resumably",
     "eval": "score a run's checkpoint",
+    "export": "write a run's model as a safetensors file",
     "study": "run a grid over seeds: the paper's analyses, or methods at equal cost",
     "models": "list the models and their sizes",
 }

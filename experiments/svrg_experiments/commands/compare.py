@@ -1,6 +1,7 @@
 """`svrg-optax compare`."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ from svrg_experiments.commands import flags, runtime
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import MethodName, Settings
 from svrg_experiments.studies import runner
-from svrg_experiments.training import run
+from svrg_experiments.training import folder, run
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
+
+Configure = Callable[[dict[str, Any]], Settings]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,13 +35,12 @@ def main(args: list[str]) -> None:
     options, overrides = flags.parse("compare", Options, args)
     if "method" in overrides or not options.methods:
         raise UsageError("Name the methods to compare with --methods")
-    runs = [presets.configure(options.preset, overrides | {"method": m}) for m in options.methods]
-    runs = [settings.resolved() for settings in runs]
-    shared = presets.configure(options.preset, overrides)
-    out = options.out or Path("runs") / f"compare-{shared.model}-{runner.digest(shared)}"
+    out, configure = _place(options, overrides)
+    runs = [configure({"method": method}).resolved() for method in options.methods]
+    shared = configure({})
     runtime.start()
     outcomes = {_label(s): runner.attempt(s, out / s.method, _label(s), lines=3) for s in runs}
-    if options.equal_cost and (longer := _longer_baseline(options.preset, overrides, runs)):
+    if options.equal_cost and (longer := _longer_baseline(configure, runs)):
         label = f"{_label(longer)}, {longer.epochs} epochs"
         outcomes[label] = runner.attempt(longer, out / f"baseline-{longer.epochs}", label, lines=3)
 
@@ -64,12 +66,21 @@ def main(args: list[str]) -> None:
     console.say(f"The records and loss.png are in {out}")
 
 
-def _longer_baseline(
-    preset: str | None, overrides: dict[str, Any], runs: list[Settings]
-) -> Settings | None:
+def _place(options: Options, overrides: dict[str, Any]) -> tuple[Path, Configure]:
+    """The comparison's folder, and the function that makes settings with that folder's presets."""
+
+    def place(first: bool) -> tuple[Path, Configure]:
+        configure = lambda more: presets.configure(options.preset, overrides | more, first=first)
+        name = f"compare-{configure({}).model}-{runner.digest(configure({}))}"
+        return options.out or Path("runs") / name, configure
+
+    return place(folder.has_first_presets(place(True)[0], "*/"))
+
+
+def _longer_baseline(configure: Configure, runs: list[Settings]) -> Settings | None:
     plans = [Plan(settings, len(run.load_data(settings).train)) for settings in runs]
     budget = max(plan.gradient_evaluations(plan.settings.epochs) for plan in plans)
-    baseline = presets.configure(preset, overrides | {"method": "baseline"}).resolved()
+    baseline = configure({"method": "baseline"}).resolved()
     epochs = round(budget / (plans[0].steps * baseline.batch_size))
     return baseline.lasting(epochs) if epochs > baseline.epochs else None
 

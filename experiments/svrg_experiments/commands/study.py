@@ -59,7 +59,7 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     if not seeds or len(set(seeds)) < len(seeds):
         raise UsageError("--seeds needs one or more different numbers")
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
-    cells = design.cells(study, overrides)
+    cells = design.cells(study, overrides, first=folder.has_first_presets(out, "runs/*/*/"))
     runtime.start()
     with folder.locked(out):
         runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, runner.in_folders(out))

@@ -6,7 +6,7 @@ from pathlib import Path
 from svrg_experiments import console, presets
 from svrg_experiments.commands import flags, runtime
 from svrg_experiments.errors import UsageError
-from svrg_experiments.training import forecast, run
+from svrg_experiments.training import folder, forecast, run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Options:
 
 def main(args: list[str]) -> None:
     options, overrides = flags.parse("train", Options, args)
-    settings = presets.configure(options.preset, overrides).resolved()
+    first = options.out is not None and folder.has_first_presets(options.out, "")
+    settings = presets.configure(options.preset, overrides, first=first).resolved()
     if options.out is None and not options.dry_run:
         raise UsageError("--out is needed: name a folder for the run")
     runtime.join(

@@ -14,18 +14,22 @@ from svrg_experiments.data.split import Split
 from svrg_experiments.data.transforms import Shape, is_tiny, normalise
 
 _PADDING = 4
-_CROP_AREA, _CROP_ASPECT = (0.08, 1.0), 4 / 3
+_LEAST_AREA, _CROP_ASPECT = 0.08, 4 / 3
 _ERASE_AREA, _ERASE_ASPECT = (0.02, 1 / 3), 1 / 0.3
 _BOX_ATTEMPTS = 10
 
 
 class Strength(NamedTuple):
-    """How much of each augmentation to apply after crops and flips. 0 switches one off."""
+    """How much of each augmentation to apply. 0 switches one off."""
 
     rand_augment: float = 9.0  # The magnitude, of 10.
     erase: float = 0.25  # The chance.
     mixup: float = 0.8  # The parameter of a beta distribution, as is the next.
     cutmix: float = 1.0
+    crop: float = 1.0  # A share of the recipe's shift, or of its range of areas and aspects.
+    flip: float = 0.5  # The chance.
+    posterize_bits: int = 1  # The fewest that are kept.
+    mix_group: int | None = None  # Rows that share a draw of mixup or CutMix. None is the batch.
 
 
 RECIPE = Strength()
@@ -35,15 +39,15 @@ def augmented(
     split: Split, indices: np.ndarray, seeds: Sequence[int], strength: Strength = RECIPE
 ) -> np.ndarray:
     """Normalised training images. Each depends on its own index and seed, and on no other."""
-    rngs = [random.Random(seed) for seed in seeds]
+    rngs, reach = [random.Random(seed) for seed in seeds], repeat(strength.crop)
     if is_tiny(split.shape):
-        crops: Iterator[Image.Image] = map(padded_crop, split.pixels(indices), rngs)
+        crops: Iterator[Image.Image] = map(padded_crop, split.pixels(indices), rngs, reach)
     else:
-        crops = map(resized_crop, map(split.original, indices), repeat(split.shape), rngs)
+        crops = map(resized_crop, map(split.original, indices), repeat(split.shape), rngs, reach)
     pixels = np.empty((len(indices), *split.shape), np.uint8)
     for row, (crop, rng) in enumerate(zip(crops, rngs, strict=True)):
-        flipped = ImageOps.mirror(crop) if rng.random() < 0.5 else crop
-        changed = rand_augment(flipped, rng, strength.rand_augment)
+        flipped = ImageOps.mirror(crop) if rng.random() < strength.flip else crop
+        changed = rand_augment(flipped, rng, strength.rand_augment, strength.posterize_bits)
         pixels[row] = np.asarray(changed).reshape(split.shape)
     images = normalise(pixels)
     for image, rng in zip(images, rngs, strict=True):
@@ -51,17 +55,21 @@ def augmented(
     return images
 
 
-def padded_crop(pixels: np.ndarray, rng: random.Random) -> Image.Image:
+def padded_crop(pixels: np.ndarray, rng: random.Random, reach: float = 1) -> Image.Image:
     """Shifts the image by up to four pixels each way, and fills the gap with black."""
     height, width, channels = pixels.shape
-    left, top = rng.randint(-_PADDING, _PADDING), rng.randint(-_PADDING, _PADDING)
+    most = round(_PADDING * reach)
+    left, top = rng.randint(-most, most), rng.randint(-most, most)
     image = Image.frombytes("L" if channels == 1 else "RGB", (width, height), pixels.tobytes())
     return image.crop((left, top, left + width, top + height))
 
 
-def resized_crop(image: Image.Image, shape: Shape, rng: random.Random) -> Image.Image:
+def resized_crop(
+    image: Image.Image, shape: Shape, rng: random.Random, reach: float = 1
+) -> Image.Image:
     """Stretches a random part of the image to `shape`."""
-    box = _random_box(image.width, image.height, _CROP_AREA, _CROP_ASPECT, rng)
+    areas = _LEAST_AREA + (1 - _LEAST_AREA) * (1 - reach), 1.0
+    box = _random_box(image.width, image.height, areas, _CROP_ASPECT**reach, rng)
     if box is None:
         return ImageOps.fit(image, (shape[1], shape[0]), Image.Resampling.BICUBIC)
     return image.resize((shape[1], shape[0]), Image.Resampling.BICUBIC, box)

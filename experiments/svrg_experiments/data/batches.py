@@ -16,7 +16,7 @@ from svrg_experiments.errors import UsageError
 
 Batch = dict[str, np.ndarray]
 
-_ORDER_STREAM, _AUGMENT_STREAM, _FIXED_STREAM = 0, 1, 2
+_ORDER_STREAM, _AUGMENT_STREAM, _FIXED_STREAM, _MIX_STREAM = range(4)
 
 
 class TrainBatches:
@@ -95,7 +95,14 @@ class TrainBatches:
         pairs = slice(share.start - share.start % 2, share.stop + share.stop % 2)
         images = augmented(split, indices[pairs], seeds[pairs].tolist(), self._strength)
         labels = self._one_hot(indices[pairs])
-        mix(images, labels, rng, self._strength.mixup, self._strength.cutmix)
+        size, chances = self._strength.mix_group, (self._strength.mixup, self._strength.cutmix)
+        if size is None:
+            mix(images, labels, rng, *chances)
+        else:
+            for group in range(pairs.start // size, -(-pairs.stop // size)):
+                rows = slice(max(0, group * size - pairs.start), (group + 1) * size - pairs.start)
+                rng = _generator(self._seed, _MIX_STREAM, epoch, index, group)
+                mix(images[rows], labels[rows], rng, *chances)
         own = slice(share.start - pairs.start, share.stop - pairs.start)
         return {"image": images[own], "label": labels[own]}
 

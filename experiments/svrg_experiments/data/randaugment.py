@@ -16,14 +16,17 @@ _CHANCE_PER_DRAW = 0.5
 _MAGNITUDE_DEVIATION, _FULL_MAGNITUDE = 0.5, 10
 
 
-def rand_augment(image: Image.Image, rng: random.Random, magnitude: float) -> Image.Image:
+def rand_augment(
+    image: Image.Image, rng: random.Random, magnitude: float, fewest_bits: int = 1
+) -> Image.Image:
     """Draws two operations and applies each with probability one half."""
     if not magnitude:
         return image
     for operation in rng.choices(tuple(OPERATIONS.values()), k=_DRAWS):
         if rng.random() < _CHANCE_PER_DRAW:
             strength = rng.gauss(magnitude, _MAGNITUDE_DEVIATION) / _FULL_MAGNITUDE
-            image = operation(image, rng.choice((-1, 1)) * min(max(strength, 0), 1))
+            most = 1 - fewest_bits / 4 if operation is _posterize else 1
+            image = operation(image, rng.choice((-1, 1)) * min(max(strength, 0), most))
     return image
 
 
@@ -41,6 +44,11 @@ def _enhance(enhancer: Callable[[Image.Image], Any]) -> Operation:
     return lambda image, s: enhancer(image).enhance(1 + 0.9 * s)
 
 
+def _posterize(image: Image.Image, strength: float) -> Image.Image:
+    step = 16 << int(4 * abs(strength))  # Pillow's own cannot keep 0 bits.
+    return image.point(lambda value: value - value % step)
+
+
 def _lift_shadows(image: Image.Image, strength: float) -> Image.Image:
     lift = int(110 * abs(strength))
     table = [*range(lift, 128 + lift), *range(128, 256)]
@@ -51,7 +59,7 @@ OPERATIONS: dict[str, Operation] = {
     "autocontrast": lambda image, _: ImageOps.autocontrast(image),
     "equalize": lambda image, _: ImageOps.equalize(image),
     "invert": lambda image, _: ImageOps.invert(image),
-    "posterize": lambda image, s: ImageOps.posterize(image, max(1, 4 - int(4 * abs(s)))),
+    "posterize": _posterize,
     "solarize": lambda image, s: ImageOps.solarize(image, 256 - int(256 * abs(s))),
     "solarize_add": _lift_shadows,
     "colour": _enhance(ImageEnhance.Color),

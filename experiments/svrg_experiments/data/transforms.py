@@ -1,6 +1,7 @@
 """The evaluation transform: resizing, the centre crop and normalisation."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -46,3 +47,14 @@ def _scale_and_shift(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     mean, deviation = np.array(MEAN[shape[2]]), np.array(_DEVIATION[shape[2]])
     scale, shift = 1 / (255 * deviation), -mean / deviation
     return np.full(shape, scale, np.float32), np.full(shape, shift, np.float32)
+
+
+def described(shape: Shape) -> dict[str, Any]:
+    """What another program must do to an image, to give a model what evaluation does."""
+    return {
+        "centre_share": 1.0 if is_tiny(shape) else _CENTRE_SHARE,
+        "resample": "bicubic",
+        "divide_by": 255,
+        "mean": MEAN[shape[2]],
+        "deviation": _DEVIATION[shape[2]],
+    }

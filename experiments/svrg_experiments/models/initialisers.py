@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+DEVIATION = 0.02
 _CHUNK = 2**16
 
 
@@ -42,7 +43,7 @@ def weight_init(key: jax.Array, shape: Sequence[int], dtype: Any = jnp.float32) 
     Its cut is at ±2, a hundred deviations out, so it is a plain normal. JAX's `truncated_normal`
     cuts at two deviations, which would leave a deviation of 0.0176.
     """
-    return _Normal(0.02 * jax.random.normal(key, shape, dtype), 0.02)
+    return _Normal(DEVIATION * jax.random.normal(key, shape, dtype), DEVIATION)
 
 
 def he_fan_out(key: jax.Array, shape: Sequence[int], dtype: Any = jnp.float32) -> Any:

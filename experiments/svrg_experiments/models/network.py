@@ -1,5 +1,6 @@
 """The one interface through which training sees every model."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -8,6 +9,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from svrg_experiments.models.authors import Redraw
 from svrg_experiments.models.initialisers import draw_together
 
 Tree = dict[str, Any]
@@ -23,11 +25,13 @@ class Network:
         module: Maps `(images, train=...)` to logits.
         image_shape: Height, width and channels.
         stochastic: Whether `apply` needs a key in training.
+        redraw: Changes the module's own first parameters.
     """
 
     module: nn.Module
     image_shape: tuple[int, int, int]
     stochastic: bool = False
+    redraw: Redraw | None = None
 
     def init(self, key: jax.Array) -> tuple[Tree, Tree]:
         """Returns float32 parameters and BatchNorm statistics, which are `{}` without BatchNorm."""
@@ -50,14 +54,45 @@ class Network:
             )
         if train and self.stochastic and key is None:
             raise ValueError("this network trains with stochastic depth: pass key= to apply")
-        logits, updated = self.module.apply(
-            {"params": params, "batch_stats": stats},
-            images,
-            train=train,
-            rngs=None if key is None else {"drop_path": key},
-            mutable=["batch_stats"],
-        )
+        with self.precision():
+            logits, updated = self.module.apply(
+                {"params": params, "batch_stats": stats},
+                images,
+                train=train,
+                rngs=None if key is None else {"drop_path": key},
+                mutable=["batch_stats"],
+            )
         return jnp.asarray(logits, jnp.float32), dict(updated["batch_stats"])
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """Within it, float32 means float32. A TPU would otherwise multiply in bfloat16."""
+        if jnp.dtype(getattr(self.module, "dtype", None) or jnp.float32) != jnp.float32:
+            return contextlib.nullcontext()
+        return jax.default_matmul_precision("highest")
+
+    @functools.cached_property
+    def layers(self) -> list[list[str]]:
+        """The top-level keys of the parameters, in layers from the input to the head.
+
+        Whatever has a kernel begins a layer, but for downsampling. A norm or an embedding joins
+        the layer before it, and a bare bias or the head's norm the one after.
+        """
+        layers: list[list[str]] = [[]]
+
+        def trace() -> None:  # Outside a trace, a tree's keys would come back sorted.
+            images, waiting = jnp.zeros((1, *self.image_shape)), list[str]()
+            params = self.module.init(jax.random.key(0), images, train=False)["params"]
+            for name, part in params.items():
+                paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(part)]
+                if any("kernel" in path for path in paths) and "downsample" not in name:
+                    layers.append([*waiting, name])
+                    waiting = []
+                else:
+                    (waiting if name.startswith(("bias", "head")) else layers[-1]).append(name)
+            layers[-1] += waiting
+
+        jax.eval_shape(trace)
+        return [[name for layer in layers[:2] for name in layer], *layers[2:]]
 
     @functools.cached_property
     def parameter_count(self) -> int:
@@ -69,11 +104,18 @@ class Network:
 @functools.partial(jax.jit, static_argnums=0)
 def _initialise(network: Network, key: jax.Array) -> tuple[Tree, Tree]:
     variables = network.module.init(key, jnp.zeros((1, *network.image_shape)), train=False)
-    return draw_together(key, variables["params"]), variables.get("batch_stats", {})
+    params = draw_together(key, variables["params"])
+    if network.redraw:
+        params = network.redraw(jax.random.fold_in(key, 1), params)
+    return params, variables.get("batch_stats", {})
 
 
-def decay_mask(params: Tree) -> Tree:
-    """Marks what weight decay applies to: all but 1-D parameters and ViT's two embeddings."""
+def decay_mask(params: Tree, *, position_bias: bool = True) -> Tree:
+    """Marks what weight decay applies to: all but 1-D parameters and ViT's two embeddings.
+
+    Without `position_bias`, Swin's tables are left out too, as in the authors' code.
+    """
+    exempt = _EMBEDDINGS if position_bias else (*_EMBEDDINGS, "relative_position_bias")
     return jax.tree.map_with_path(
-        lambda path, leaf: leaf.ndim > 1 and path[-1].key not in _EMBEDDINGS, params
+        lambda path, leaf: leaf.ndim > 1 and path[-1].key not in exempt, params
     )

@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from svrg_experiments.models import authors
 from svrg_experiments.models.cnn import CNN
 from svrg_experiments.models.convnext import ConvNeXt
 from svrg_experiments.models.mixer import Mixer
@@ -30,18 +32,20 @@ class Model:
         drop_path: The paper's stochastic depth rate. None for a model without residual branches.
         size_multiple: What an image's height and width must be multiples of.
         counted_at: The image shape and number of classes that `listing` counts parameters at.
+        redraw: Turns the first weights into those of the authors' code, if they differ.
     """
 
     make: Callable[..., nn.Module]
     drop_path: float | None = None
     size_multiple: int = 1
     counted_at: tuple[tuple[int, int, int], int] = _IMAGENET
+    redraw: authors.Redraw | None = None
 
 
 MODELS: dict[str, Model] = {
-    "logistic": Model(partial(MLP, layers=1), counted_at=_CIFAR10),
-    "mlp2": Model(partial(MLP, layers=2), counted_at=_CIFAR10),
-    "mlp4": Model(partial(MLP, layers=4), counted_at=_CIFAR10),
+    "logistic": Model(partial(MLP, layers=1), counted_at=_CIFAR10, redraw=authors.mlp),
+    "mlp2": Model(partial(MLP, layers=2), counted_at=_CIFAR10, redraw=authors.mlp),
+    "mlp4": Model(partial(MLP, layers=4), counted_at=_CIFAR10, redraw=authors.mlp),
     "convnext_femto": Model(
         partial(ConvNeXt, depths=(2, 2, 6, 2), widths=(48, 96, 192, 384)), drop_path=0.0
     ),
@@ -51,10 +55,15 @@ MODELS: dict[str, Model] = {
     "vit_tiny": Model(partial(ViT, width=192, depth=12, heads=3), drop_path=0.0, size_multiple=16),
     "vit_base": Model(partial(ViT, width=768, depth=12, heads=12), drop_path=0.4, size_multiple=16),
     "swin_femto": Model(
-        partial(Swin, width=40, depths=(2, 2, 6, 2), heads=(2, 4, 8, 16)), drop_path=0.0
+        partial(Swin, width=40, depths=(2, 2, 6, 2), heads=(2, 4, 8, 16)),
+        drop_path=0.0,
+        redraw=authors.swin,
     ),
     "mixer_s32": Model(
-        partial(Mixer, width=512, depth=8, patch=32), drop_path=0.0, size_multiple=32
+        partial(Mixer, width=512, depth=8, patch=32),
+        drop_path=0.0,
+        size_multiple=32,
+        redraw=authors.mixer,
     ),
     "resnet18": Model(
         partial(ResNet, depths=(2, 2, 2, 2), widths=(64, 128, 256, 512)), drop_path=0.0
@@ -70,6 +79,7 @@ def build(
     *,
     dtype: DTypeLike = jnp.float32,
     drop_path: float | None = None,
+    init: Literal["default", "authors"] = "default",
 ) -> Network:
     """Describes a model for one kind of data, allocating nothing.
 
@@ -79,6 +89,7 @@ def build(
         classes: The number of logits.
         dtype: The type to compute in. Parameters and logits are float32 regardless.
         drop_path: The last block's stochastic depth rate, or None for the paper's.
+        init: Whether the MLPs, Mixer and Swin's stem start as in the authors' code.
 
     Raises:
         ValueError: If the name is unknown, or the model cannot take the other arguments.
@@ -99,16 +110,19 @@ def build(
         raise ValueError(f"classes is {classes}: give a positive number")
     if not jnp.issubdtype(dtype, jnp.floating):
         raise ValueError(f"dtype is {jnp.dtype(dtype)}: compute in float32 or bfloat16")
+    if init not in ("default", "authors"):
+        raise ValueError(f"init is {init!r}: choose 'default' or 'authors'")
 
+    redraw = model.redraw if init == "authors" else None
     make = partial(model.make, classes=classes, dtype=jnp.dtype(dtype))
     if model.drop_path is None:
         if drop_path:
             raise ValueError(f"{name} has no residual branches to drop: leave drop_path unset")
-        return Network(make(), (height, width, channels))
+        return Network(make(), (height, width, channels), redraw=redraw)
     rate = model.drop_path if drop_path is None else drop_path
     if not 0 <= rate < 1:
         raise ValueError(f"drop_path is {rate}: give a rate of at least 0 and below 1")
-    return Network(make(drop_path=rate), (height, width, channels), stochastic=rate > 0)
+    return Network(make(drop_path=rate), (height, width, channels), rate > 0, redraw)
 
 
 def listing() -> list[tuple[str, int, str]]:

@@ -3,6 +3,7 @@
 from svrg_experiments.studies.design import Study, each
 from svrg_experiments.studies.paper import STUDIES_OF_THE_PAPER
 from svrg_experiments.studies.published import PUBLISHED
+from svrg_experiments.studies.reproduction import REPRODUCTION
 
 STUDIES = {
     **STUDIES_OF_THE_PAPER,
@@ -15,4 +16,5 @@ STUDIES = {
         equal_budgets=True,
     ),
     **PUBLISHED,
+    **REPRODUCTION,
 }

@@ -41,11 +41,22 @@ def contest(question: str, base: Mapping[str, Any], muon: Mapping[str, Any]) -> 
 
 
 _PAIR = Study("", _lines("baseline", "table"), tune="each", tuning_seed=1000, speed_up=True)
-_RECIPE = _CIFAR | {
-    "preset": "convnext_femto-cifar10",
-    "train_examples": 5000,
-    "train_loss": "whole",
+# Their records mix whole batches, and keep a bit in Posterize, unlike the preset.
+WHOLE_BATCH_MIXING = {
+    "mix_group": None,
+    "posterize_bits": 1,
+    "init": "default",
+    "decay_position_bias": True,
 }
+_RECIPE = (
+    _CIFAR
+    | WHOLE_BATCH_MIXING
+    | {
+        "preset": "convnext_femto-cifar10",
+        "train_examples": 5000,
+        "train_loss": "whole",
+    }
+)
 
 COST = {
     "table-mlp": contest(

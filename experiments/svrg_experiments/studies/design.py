@@ -1,6 +1,7 @@
 """What a study is, and how it expands into runs."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
@@ -21,6 +22,7 @@ _QUICK = {
     "val_examples": 64,
     "batch_size": 64,
     "epochs": 2,
+    "track_every": None,
 }
 
 
@@ -48,6 +50,8 @@ class Study:
             and report the budget that it needs for each other line's loss, over that line's own.
         only_in: The one panel of a line that is not in all.
         floor: Report values below this as just that.
+        paper: Maps a line to its name among the paper's curves, which are then drawn beside it.
+        tracked_seed: The one seed that tracks variance and the coefficient. None is all.
         quick: Fields of this study to replace at the quick scale.
     """
 
@@ -66,6 +70,8 @@ class Study:
     speed_up: bool = False
     only_in: Mapping[str, str] = dataclasses.field(default_factory=dict)
     floor: float | None = None
+    paper: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    tracked_seed: int | None = None
     quick: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
@@ -98,6 +104,7 @@ def scaled_down(study: Study) -> Study:
         "x": x,
         "base": {**study.base, **_QUICK},
         "tune": None,
+        "paper": {},
     }
     return dataclasses.replace(study, **changes | dict(study.quick))
 
@@ -119,7 +126,8 @@ def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
     )
 
 
-def cells(study: Study, overrides: Mapping[str, Any]) -> list[Cell]:
+def cells(study: Study, overrides: Mapping[str, Any], *, first: bool = False) -> list[Cell]:
+    """`first` takes the presets of the first release."""
     varied = {"seed", *(study.x[:1] if study.x else ())}
     varied.update(*study.panels.values(), *study.lines.values())
     if clash := sorted(varied & set(overrides)):
@@ -133,18 +141,29 @@ def cells(study: Study, overrides: Mapping[str, Any]) -> list[Cell]:
         if study.only_in.get(line, panel) != panel:
             continue
         changes = {**study.base, **overrides, **study.panels[panel], **study.lines[line]}
-        settings = presets.configure(changes.pop("preset", None), changes).resolved()
+        configure = functools.partial(presets.configure, changes.pop("preset", None), first=first)
+        settings = configure(changes).resolved()
         swept: dict[str, Any] = {study.x[0]: x} if study.x else {}
+        swept["mix_group"] = configure(changes | swept).mix_group  # It may follow the batch.
         if study.scale_rate:
             swept["learning_rate"] = (
                 settings.learning_rate * swept["batch_size"] / settings.batch_size
             )
-        result.append(Cell(panel, x, line, _canonical(dataclasses.replace(settings, **swept))))
+        result.append(
+            Cell(
+                panel,
+                x,
+                line,
+                _canonical(dataclasses.replace(settings, **swept), "alpha0" in swept),
+            )
+        )
     return result
 
 
-def _canonical(settings: Settings) -> Settings:
-    """Resets what the baseline ignores, so that a sweep over those trains it once."""
+def _canonical(settings: Settings, swept_alpha: bool) -> Settings:
+    """Resets what a method ignores, so that a sweep over those trains it once."""
+    if settings.method == "svrg" and swept_alpha:
+        return dataclasses.replace(settings, alpha0=Settings.alpha0)
     if settings.method != "baseline" or settings.track_coefficient:
         return settings
     ignored = ("alpha0", "schedule", "snapshot_interval", "snapshot_batches", "cached")

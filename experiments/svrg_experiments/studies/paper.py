@@ -24,13 +24,39 @@ _WATCH_COEFFICIENT = {
     "track_points": 5,
 }
 
+VARIANCES = ("variance_directional", "variance_total", "variance_spectral")
+
 STUDIES_OF_THE_PAPER = {
     "variance": Study(
         "Gradient variance and loss by method",
         lines=each("method", "baseline", "svrg", "alpha", "optimal", "adaptive"),
         panels=each("model", "mlp4", "logistic"),
         base={"preset": "mlp4-cifar10", "track_variance": True},
-        metrics=("variance_directional", "variance_total", "variance_spectral", "train_loss"),
+        metrics=(*VARIANCES, "train_loss"),
+    ),
+    "variance-adamw": Study(
+        "Gradient variance and loss under AdamW",
+        lines=_VERSUS,
+        base={"preset": "mlp4-cifar10", "optimizer": "adamw", "track_variance": True},
+        metrics=(*VARIANCES, "train_loss"),
+    ),
+    "variance-convnext": Study(
+        "Gradient variance and loss of convnext_femto",
+        lines=_VERSUS,
+        base={"preset": "convnext_femto-cifar10", "track_variance": True},
+        metrics=(*VARIANCES, "train_loss"),
+    ),
+    # The paper gives only the epochs. The batch is that of its tables, and the size CIFAR's.
+    "optimal-data": Study(
+        "The optimal coefficient for mlp4 on other data",
+        lines=each("method", "baseline", "svrg", "optimal"),
+        panels={
+            data: {"data": data, "epochs": epochs, "batch_size": SMALL_DATA[data].batch_size}
+            for data, epochs in (("flowers", 15), ("eurosat", 25))
+        },
+        base={"preset": "mlp4-cifar10", "image_size": 32, "track_variance": True, "cached": True},
+        metrics=(*VARIANCES, "train_loss"),
+        quick={"panels": {"": {}}},
     ),
     "depth": Study(
         "The optimal coefficient and its two factors by depth",
@@ -52,6 +78,12 @@ STUDIES_OF_THE_PAPER = {
         lines=_VERSUS,
         x=("alpha0", (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)),
         base=_ANALYSIS,
+    ),
+    "alpha0-data": Study(
+        "The first coefficient on each data set",
+        lines=_THREE,
+        panels=_small_data("convnext_femto"),
+        x=("alpha0", (0.5, 0.75, 1.0)),
     ),
     "batch-size": Study(
         "Batch size, with the learning rate in proportion",
@@ -79,6 +111,13 @@ STUDIES_OF_THE_PAPER = {
         panels=_small_data("convnext_femto"),
         x=("learning_rate", (1e-4, 5e-4, 1e-3, 5e-3, 1e-2)),
         base={"alpha0": 0.5},
+    ),
+    # The paper's text does not list these rates. They surround its 0.1 as AdamW's do 1e-3.
+    "resnet-learning-rate": Study(
+        "The learning rate under SGD",
+        lines=_VERSUS,
+        panels=_small_data("resnet18"),
+        x=("learning_rate", (0.01, 0.05, 0.1, 0.5, 1.0)),
     ),
     "early": Study(
         "α-SVRG in the first tenth of training only",

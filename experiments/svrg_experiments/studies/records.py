@@ -37,7 +37,8 @@ class Record:
 
 def shareable(settings: Settings) -> dict[str, Any]:
     data = settings.data if settings.data.startswith("tfds:") else Path(settings.data).name
-    return dataclasses.asdict(settings) | {"data": data, "data_dir": None}
+    start = settings.init_from and Path(settings.init_from).name
+    return dataclasses.asdict(settings) | {"data": data, "data_dir": None, "init_from": start}
 
 
 def rounded(value: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from svrg_experiments import console, plots
 from svrg_experiments.errors import UsageError
-from svrg_experiments.studies import speed_up
+from svrg_experiments.studies import overlay, speed_up
 from svrg_experiments.studies.design import Study
 from svrg_experiments.studies.records import Record
 from svrg_experiments.training.folder import write_whole
@@ -19,6 +19,7 @@ Groups = dict[tuple[str, float | None, str], list[Record]]
 
 _NAMES = {
     "train_loss": "training loss",
+    "batch_loss": "batch loss",
     "val_top1": "validation top-1",
     "variance_directional": "directional variance",
     "variance_total": "total variance",
@@ -46,7 +47,8 @@ def draw(study: Study, records: list[Record], path: Path) -> None:
         views = views[:1] + [(metric, study.cost) for metric in study.metrics]
     titles = dict.fromkeys(panel for panel, _, _ in groups)
     panels = [_panel(study, groups, title, *view) for title in titles for view in views]
-    columns = len(views) if len(views) > 1 else 2 if len(panels) == 4 else min(3, len(panels))
+    panels = [panel for panel in panels if panel.curves]
+    columns = 2 if len(panels) == 4 else len(views) if len(views) > 1 else min(3, len(panels))
     plots.draw(path, title, panels, columns)
 
 
@@ -62,8 +64,10 @@ def as_markdown(table: list[list[str]]) -> str:
 def _groups(study: Study, records: list[Record]) -> Groups:
     groups: Groups = {}
     for run in records:
+        untracked = study.tracked_seed not in (None, run.settings.get("seed"))
+        metrics = set(study.metrics[:1] if untracked else study.metrics)
         if (run.x is None) != (study.x is None) or not (
-            run.tuning or run.diverged or set(study.metrics) <= set(run.rows[-1])
+            run.tuning or run.diverged or metrics <= {key for row in run.rows for key in row}
         ):
             raise UsageError("These records are from another study. Name the one that made them")
         if not run.tuning:
@@ -75,6 +79,11 @@ def _name(study: Study, key: str) -> str:
     if key == "train_loss" and study.base.get("train_loss") == "excess":
         return "excess over the minimum"
     return _NAMES.get(key, key.replace("_", " "))
+
+
+def _measuring(runs: list[Record], metric: str) -> list[Record]:
+    """A study may track on one seed only."""
+    return [run for run in runs if run.diverged or metric in run.rows[-1]]
 
 
 def _spread(values: Any) -> tuple[Any, Any]:
@@ -95,6 +104,8 @@ def _finals(x: list[Any], groups: Iterable[list[Record]], metric: str) -> plots.
 
 def _table(study: Study, groups: Groups) -> list[list[str]]:
     def entry(runs: list[Record], metric: str) -> str:
+        if not (runs := _measuring(runs, metric)):
+            return ""
         if diverged := sum(run.diverged for run in runs):
             return f"{diverged} of {len(runs)} diverged"
         if study.floor and max(run.final(metric) for run in runs) < study.floor:
@@ -115,7 +126,20 @@ def _table(study: Study, groups: Groups) -> list[list[str]]:
         for key in ("gradient_evaluations", "seconds") if study.cost else ():
             spent = np.median([run.final(key) for run in runs])
             cells[key.replace("_", " ")] = "" if np.isnan(spent) else f"{spent:,.0f}"
+        if study.paper:
+            return cells | against_the_paper(runs)
         return cells | {f"final {_name(study, key)}": entry(runs, key) for key in study.metrics}
+
+    def against_the_paper(runs: list[Record]) -> dict[str, str]:
+        first = study.metrics[0]
+        theirs = overlay.published(study, runs[0], first)
+        cells = {f"final {_name(study, first)}": entry(runs, first)}
+        cells["the paper's"] = f"{theirs[-1]:.3f}" if theirs else ""
+        for key in study.metrics:
+            title = "mean gap" if key == first else f"{_name(study, key)} / the paper's"
+            measured = _measuring(runs, key)
+            cells[title] = overlay.gap(study, measured, key) if measured else ""
+        return cells
 
     gains = speed_up.of([r for runs in groups.values() for r in runs]) if study.speed_up else {}
     rows = [row(*place, runs) for place, runs in groups.items()]
@@ -126,13 +150,17 @@ def _panel(study: Study, groups: Groups, title: str, metric: str, axis: str) -> 
     curves = {}
     for index, line in enumerate(dict.fromkeys(line for _, _, line in groups)):
         own: Any = {x: runs for (p, x, name), runs in groups.items() if (p, name) == (title, line)}
+        own = {x: runs for x, all_runs in own.items() if (runs := _measuring(all_runs, metric))}
         if not own:
             continue
         if study.x:
             curve = _finals(list(own), own.values(), metric)
         else:
-            curve = _over_training(own[None], metric, axis, study.floor)
+            curve = _over_training(study, own[None], metric, axis)
         curves[line] = curve._replace(color=f"C{index}", dashed=line.endswith(" epochs"))
+        if study.paper and (theirs := overlay.published(study, own[None][0], metric)):
+            epochs = range(1, len(theirs) + 1)
+            curves[f"{line}, the paper"] = plots.Curve(epochs, theirs, None, f"C{index}", True, "")
     swept = [x for _, x, _ in groups if x is not None]
     x_label = _name(study, study.x[0] if study.x else axis)
     log_x = bool(swept) and max(swept) > 10 * min(swept)
@@ -157,15 +185,15 @@ def by_budget(records: list[Record], title: str = "") -> plots.Panel:
     return plots.Panel(title, _NAMES[cost], "final training loss", curves)
 
 
-def _over_training(runs: list[Record], metric: str, axis: str, floor: float | None) -> plots.Curve:
+def _over_training(study: Study, runs: list[Record], metric: str, axis: str) -> plots.Curve:
     """Tracked metrics have points within epochs. A curve ends where any seed diverged."""
 
     def points(rows: list[Any]) -> list[Any]:
         tracked = [point for row in rows for point in row.get("tracked", []) if metric in point]
-        return tracked or [row for row in rows if metric in row]
+        return (not study.paper and tracked) or [row for row in rows if metric in row]
 
     series = [points(run.rows) for run in runs]
     length = min(map(len, series))
     x, y = ([[point[key] for point in seed[:length]] for seed in series] for key in (axis, metric))
     unit = 1000 if axis == "gradient_evaluations" else 1
-    return plots.Curve(np.median(x, axis=0) / unit, *_spread(np.maximum(y, floor or -np.inf)))
+    return plots.Curve(np.median(x, axis=0) / unit, *_spread(np.maximum(y, study.floor or -np.inf)))

@@ -22,6 +22,12 @@ from svrg_experiments.training.folder import Row
 
 CHECKPOINT_SECONDS = 60
 _MOST_DOUBLINGS = 12
+_UNTRACKED = {
+    "track_variance": False,
+    "track_coefficient": False,
+    "track_points": 1,
+    "track_every": None,
+}
 
 
 class Outcome(NamedTuple):
@@ -79,7 +85,8 @@ def _contest(study: Study, cells: list[Cell], train: Train) -> list[Record]:
 
     def repeat(cell: Cell) -> list[Record]:
         cell = tuned(cell) if study.tune == "each" else cell
-        runs = [_record(_with(cell, seed=seed), train) for seed in study.seeds]
+        tracking = lambda seed: {} if study.tracked_seed in (None, seed) else _UNTRACKED
+        runs = [_record(_with(cell, seed=seed, **tracking(seed)), train) for seed in study.seeds]
         done.extend(runs)
         return runs
 
@@ -125,7 +132,6 @@ def _tune(cell: Cell, seed: int, train: Train) -> Iterator[Record]:
     """Doubles or halves the rate until both neighbours end at a higher training loss."""
     start = cell.settings.learning_rate
     assert start is not None
-    untracked = {"track_variance": False, "track_coefficient": False, "track_points": 1}
     trials: dict[int, Record] = {}
     best = 0
     while missing := [k for k in (best, best - 1, best + 1) if k not in trials]:
@@ -134,7 +140,7 @@ def _tune(cell: Cell, seed: int, train: Train) -> Iterator[Record]:
                 f"No best rate for {cell.name} lies near {start:g}. Try another --learning-rate"
             )
         for k in missing:
-            trial = _with(cell, seed=seed, learning_rate=start * 2.0**k, **untracked)
+            trial = _with(cell, seed=seed, learning_rate=start * 2.0**k, **_UNTRACKED)
             trials[k] = _record(trial, train, tuning=True)
             yield trials[k]
         best = round(math.log2(_best(list(trials.values())).settings["learning_rate"] / start))

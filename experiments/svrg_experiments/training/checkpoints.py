@@ -1,33 +1,76 @@
-"""A run's latest Orbax checkpoint, named by the number of finished epochs."""
+"""A run's Orbax checkpoints, each named by the number of finished epochs."""
 
+import contextlib
+import shutil
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import jax
+import numpy as np
 import orbax.checkpoint as ocp
 
 from svrg_experiments.errors import UsageError
 from svrg_experiments.training.programs import State
 
+LATEST = "checkpoints"
+
+
+def epochs(run: Path, kind: str = LATEST) -> list[int]:
+    """A checkpoint that was cut short does not count: it has another name."""
+    return sorted(int(path.name) for path in (run / kind).glob("*") if path.name.isdecimal())
+
 
 def latest_epoch(run: Path) -> int:
-    """0 if there is no checkpoint. One that was cut short does not count: it has another name."""
-    names = (path.name for path in (run / "checkpoints").glob("*"))
-    return max((int(name) for name in names if name.isdecimal()), default=0)
+    """0 if there is no checkpoint."""
+    return max(epochs(run), default=0)
 
 
 def restore(run: Path, epoch: int, abstract: State) -> State:
-    path = run.resolve() / "checkpoints" / str(epoch) / "default"
-    try:
-        with ocp.StandardCheckpointer() as checkpointer:
-            return checkpointer.restore(path, abstract)
-    except Exception as error:  # Orbax and TensorStore report damage by many types.
-        cause = str(error).partition("\n")[0][:200]
-        raise UsageError(f"Cannot read the checkpoint {path.parent}: {cause}") from error
+    with _reading(run, LATEST, epoch) as path, ocp.StandardCheckpointer() as checkpointer:
+        return State(**checkpointer.restore(path, _fields(abstract)))
+
+
+def read(run: Path, kind: str, epoch: int, names: tuple[str, ...]) -> dict[str, Any]:
+    """Those of the named fields that a checkpoint has, as NumPy arrays. It needs no model."""
+    with _reading(run, kind, epoch) as path, ocp.PyTreeCheckpointer() as checkpointer:
+        stored = checkpointer.metadata(path).item_metadata.tree
+        item = jax.tree.map(lambda _: 0, {name: stored[name] for name in names if name in stored})
+        on_host = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), item)
+        return checkpointer.restore(
+            path, ocp.args.PyTreeRestore(item, on_host, partial_restore=True)
+        )
 
 
 def save(run: Path, epoch: int, state: State) -> None:
     """Returns once the checkpoint is whole on disk. Only then are older ones removed."""
+    write(run, LATEST, epoch, _fields(state), keep=1)
+
+
+def write(run: Path, kind: str, epoch: int, tree: Any, keep: int | None = None) -> None:
     options = ocp.CheckpointManagerOptions(
-        max_to_keep=1, enable_async_checkpointing=False, cleanup_tmp_directories=True
+        max_to_keep=keep, enable_async_checkpointing=False, cleanup_tmp_directories=True
     )
-    with ocp.CheckpointManager(run.resolve() / "checkpoints", options=options) as manager:
-        manager.save(epoch, args=ocp.args.StandardSave(state), force=True)
+    with ocp.CheckpointManager(run.resolve() / kind, options=options) as manager:
+        manager.save(epoch, args=ocp.args.StandardSave(tree), force=True)
+
+
+def keep_only(run: Path, kind: str, epoch: int | None) -> None:
+    for other in epochs(run, kind):
+        if other != epoch:
+            shutil.rmtree(run / kind / str(other))
+
+
+def _fields(state: State) -> dict[str, Any]:
+    """A field that is None is not stored, so a run without it has the first release's format."""
+    return {name: value for name, value in state._asdict().items() if value is not None}
+
+
+@contextlib.contextmanager
+def _reading(run: Path, kind: str, epoch: int) -> Iterator[Path]:
+    path = run.resolve() / kind / str(epoch)
+    try:
+        yield path / "default"
+    except Exception as error:  # Orbax and TensorStore report damage by many types.
+        cause = str(error).partition("\n")[0][:200]
+        raise UsageError(f"Cannot read the checkpoint {path}: {cause}") from error

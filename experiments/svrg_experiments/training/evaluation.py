@@ -22,16 +22,17 @@ class Scores(NamedTuple):
 
 def evaluate(
     network: Network,
-    state: Any,
+    weights: Any,
     dataset: data.Dataset,
     split: Literal["train", "val"],
     batch_size: int,
 ) -> Scores:
+    """`weights` has `params` and `stats`."""
     batch_size += -batch_size % jax.device_count()
     batches = data.eval_batches(dataset, split, batch_size, **devices.share())
     sums = []
     for batch in batches:
-        sums.append(_sums(network, state.params, state.stats, devices.shard(batch)))
+        sums.append(_sums(network, weights.params, weights.stats, devices.shard(batch)))
         devices.keep_up(sums)
     loss, top1, top5, count = map(math.fsum, zip(*jax.device_get(sums), strict=True))
     return Scores(loss / count, top1 / count, top5 / count, round(count))

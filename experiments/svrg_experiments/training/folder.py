@@ -10,6 +10,7 @@ from typing import Any
 
 import filelock
 
+from svrg_experiments import data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings, flag, from_record
 
@@ -38,7 +39,7 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def claim(folder: Path, settings: Settings, fingerprint: str) -> None:
+def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
     """Records the settings in a new folder, or checks that an old one has the same."""
     if not (folder / "settings.json").exists():
         if any(
@@ -49,11 +50,13 @@ def claim(folder: Path, settings: Settings, fingerprint: str) -> None:
             )
         record = {
             "format_version": FORMAT_VERSION,
-            "data_fingerprint": fingerprint,
+            "data_fingerprint": dataset.fingerprint,
+            "class_names": dataset.class_names,
+            "image_shape": dataset.image_shape,
             "settings": dataclasses.asdict(settings),
         }
         write_whole(folder / "settings.json", json.dumps(record, indent=2) + "\n")
-    check(folder, settings, fingerprint)
+    check(folder, settings, dataset.fingerprint)
 
 
 def check(folder: Path, settings: Settings, fingerprint: str) -> None:
@@ -67,6 +70,15 @@ def check(folder: Path, settings: Settings, fingerprint: str) -> None:
         changes = [f"other images or labels, from --data {stored.data}"]
     if changes:
         raise UsageError(f"{folder} holds a run with {', '.join(changes)}. Use another --out")
+
+
+def has_first_presets(out: Path, pattern: str) -> bool:
+    """Whether the first release began a run at `pattern` in `out`, which then keeps its presets."""
+    for path in out.glob(f"{pattern}settings.json"):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            if "init" not in json.loads(path.read_bytes())["settings"]:
+                return True
+    return False
 
 
 def read_settings(folder: Path) -> tuple[Settings, str]:
@@ -84,6 +96,19 @@ def read_settings(folder: Path) -> tuple[Settings, str]:
     raise UsageError(
         f"{path} has format {version!r}, and this release reads {FORMAT_VERSION}. Upgrade"
     )
+
+
+def read_labels(folder: Path) -> tuple[tuple[str, ...], tuple[int, int, int]] | None:
+    """The class names and the image's shape, which the first release did not store."""
+    read_settings(folder)
+    record = json.loads((folder / "settings.json").read_bytes())
+    if "class_names" not in record:
+        return None
+    try:
+        height, width, channels = map(int, record["image_shape"])
+        return tuple(map(str, record["class_names"])), (height, width, channels)
+    except (KeyError, TypeError, ValueError) as error:
+        raise UsageError(f"{folder / 'settings.json'} is damaged: {error}") from error
 
 
 def read_rows(folder: Path, count: int) -> list[Row]:
@@ -107,15 +132,15 @@ def append_row(folder: Path, row: Row) -> None:
     _write(folder / "metrics.jsonl", "a", json.dumps(row) + "\n")
 
 
-def write_whole(path: Path, text: str) -> None:
+def write_whole(path: Path, text: str | bytes) -> None:
     """Leaves the old file or the new one, whenever the process is killed."""
     partial = path.with_name(path.name + ".partial")
     _write(partial, "w", text)
     partial.replace(path)
 
 
-def _write(path: Path, mode: str, text: str) -> None:
-    with path.open(mode, encoding="utf-8") as file:
-        file.write(text)
+def _write(path: Path, mode: str, text: str | bytes) -> None:
+    with path.open(mode + "b") as file:
+        file.write(text.encode() if isinstance(text, str) else text)
         file.flush()
         os.fsync(file.fileno())

@@ -42,7 +42,9 @@ def show(settings: Settings) -> None:
     method, size = METHODS[settings.method], plan.cache_bytes(state.params)
     own = "snapshot and full gradient" if method.snapshots else "the method's other state"
     memory = {
-        "parameters and statistics": _bytes((state.params, state.stats, state.reference)),
+        "parameters and statistics": _bytes(
+            (state.params, state.stats, state.reference, state.average)
+        ),
         "base optimizer": _bytes(state.opt_state[1:]),
         own: _bytes(state.opt_state[0]) - method.table * size,
         "gradients in a step": _bytes(state.params)

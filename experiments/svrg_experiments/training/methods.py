@@ -47,6 +47,8 @@ def _early(settings: Settings, steps: int) -> optax.Schedule:
 
 
 def _scheduled(settings: Settings, steps: int) -> optax.Schedule:
+    if settings.schedule == "constant":
+        return optax.constant_schedule(settings.alpha0)
     if settings.schedule == "early":
         return _early(settings, steps)
     return getattr(svrg.schedules, settings.schedule)(settings.alpha0, settings.epochs, steps)

@@ -21,6 +21,8 @@ class Plan:
         snapshot: Whether it also takes the snapshot, which it does if the interval will use it.
         snapshot_batches: The number of batches behind a snapshot's full gradient.
         store: What the stored batch gradients are called, if there are any.
+        optimal_from_cache: Whether the optimal coefficient reads the snapshot's gradients from the
+            cache. A sample has other batches, and rounded gradients would change it.
     """
 
     def __init__(self, settings: Settings, train_examples: int) -> None:
@@ -29,6 +31,11 @@ class Plan:
         self.snapshot_batches = min(steps, settings.snapshot_batches or steps)
         method = METHODS[settings.method]
         self.store = "table" if method.table else "cache"
+        self.optimal_from_cache = (
+            method.optimal
+            and (settings.cached, settings.cache_dtype) == (True, "float32")
+            and (settings.optimal_batches or steps) >= steps
+        )
         if not steps:
             raise UsageError(
                 f"The batch size {settings.batch_size} is larger than the {train_examples} "
@@ -56,7 +63,8 @@ class Plan:
     def carried_over(self, epoch: int) -> int:
         """The number of the epoch's first batches that an earlier epoch's snapshot must serve."""
         before_snapshot = np.cumsum(self.due[epoch]) == 0
-        return int(np.max(np.flatnonzero(before_snapshot & self.corrected[epoch]), initial=-1)) + 1
+        count = int(np.max(np.flatnonzero(before_snapshot & self.corrected[epoch]), initial=-1)) + 1
+        return self.steps if count and self.optimal_from_cache else count
 
     def gradient_evaluations(self, epochs: int) -> int:
         """Per-example gradients that the first `epochs` epochs compute. Tracking is left out."""
@@ -68,7 +76,7 @@ class Plan:
         )
         if METHODS[settings.method].optimal:
             sample = min(self.steps, settings.optimal_batches or self.steps)
-            batches += 2 * sample * (~self.due[:epochs]).sum()
+            batches += (2 - self.optimal_from_cache) * sample * (~self.due[:epochs]).sum()
         return int(batches) * settings.batch_size
 
     def cache_bytes(self, params: Any) -> int:
@@ -77,10 +85,12 @@ class Plan:
             return 0
         return svrg.cache_bytes(params, self.steps, dtype=jnp.dtype(self.settings.cache_dtype))
 
-    def tracked_steps(self) -> set[int]:
+    def tracked_steps(self, epoch: int) -> set[int]:
         settings = self.settings
         if not (settings.track_variance or settings.track_coefficient):
             return set()
+        if every := settings.track_every:
+            return set(range(-epoch * self.steps % every, self.steps, every))
         if settings.track_points == 1:
             return {self.steps // 2}
         return {round(x) for x in np.linspace(0, self.steps - 1, settings.track_points)}

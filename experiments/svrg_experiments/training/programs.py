@@ -23,12 +23,19 @@ class State(NamedTuple):
     stats: Any
     opt_state: Any
     reference: Any  # For tracking only: the parameters at the start of the snapshot interval.
+    average: Any = None  # With --ema: the moving averages of `params` and `stats`, by those names.
 
 
 def network(settings: Settings, image_shape: tuple[int, int, int], classes: int) -> models.Network:
     try:
-        dtype, drop_path = jnp.dtype(settings.dtype), settings.drop_path
-        return models.build(settings.model, image_shape, classes, dtype=dtype, drop_path=drop_path)
+        return models.build(
+            settings.model,
+            image_shape,
+            classes,
+            dtype=jnp.dtype(settings.dtype),
+            drop_path=settings.drop_path,
+            init=settings.init,
+        )
     except ValueError as error:
         raise UsageError(str(error)) from error
 
@@ -39,7 +46,7 @@ class Programs:
     def __init__(self, settings: Settings, network: models.Network, steps_per_epoch: int) -> None:
         self.settings, self.network = settings, network
         self.objective = objective.build(network, settings.label_smoothing, settings.accumulate)
-        self.tx = optimizer.build(settings, steps_per_epoch)
+        self.tx = optimizer.build(settings, steps_per_epoch, network)
         self.complete = jax.jit(self._complete, out_shardings=devices.replicated())
         self.step = jax.jit(
             self._step,
@@ -73,7 +80,9 @@ class Programs:
     def _complete(self, params: Any, stats: Any) -> State:
         """The first state. The network's own `init` stays apart, compiled once for all methods."""
         reference = jax.tree.map(jnp.copy, params) if self.settings.track_coefficient else {}
-        return State(params, stats, self.tx.init(params), reference)
+        weights = {"params": params, "stats": stats}
+        average = None if self.settings.ema is None else jax.tree.map(jnp.copy, weights)
+        return State(params, stats, self.tx.init(params), reference, average)
 
     def _step(
         self,
@@ -98,13 +107,18 @@ class Programs:
             method.snapshots and not corrected
         ):  # A constant 0 leaves no trace of SVRG in the compiled step.
             keywords = keywords | {"coefficient": 0.0}
-        updates, opt_state = self.tx.update(
-            grads, state.opt_state, state.params, value=loss, **keywords
-        )
+        with self.network.precision():  # Muon multiplies matrices too.
+            updates, opt_state = self.tx.update(
+                grads, state.opt_state, state.params, value=loss, **keywords
+            )
         corrects = method.snapshots or method.table
         coefficient = svrg.applied_coefficient(opt_state) if corrects else jnp.zeros(())
         params = optax.apply_updates(state.params, updates)
-        return State(params, stats, opt_state, state.reference), (loss, coefficient)
+        average = state.average
+        if self.settings.ema is not None:
+            weights = {"params": params, "stats": stats}
+            average = optax.incremental_update(weights, average, 1 - self.settings.ema)
+        return State(params, stats, opt_state, state.reference, average), (loss, coefficient)
 
 
 _cached = functools.lru_cache(maxsize=2)(Programs)

@@ -15,7 +15,7 @@ import numpy as np
 from svrg_experiments import console, data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import checkpoints, devices, events, folder, minimum
+from svrg_experiments.training import best, checkpoints, devices, events, folder, minimum
 from svrg_experiments.training.evaluation import evaluate
 from svrg_experiments.training.folder import Row
 from svrg_experiments.training.programs import State
@@ -95,9 +95,12 @@ def run(
                 )
             rows.append(row)
             record(row)
-            if number == epochs or time.monotonic() - saved_at >= checkpoint_seconds:
+            leads = settings.keep_best and best.save(out, rows, state)
+            if leads or number == epochs or time.monotonic() - saved_at >= checkpoint_seconds:
                 checkpoints.save(out, number, state)
                 saved, saved_at = number, time.monotonic()
+                if not jax.process_index():
+                    best.tidy(out, rows)
             if (epochs - number) % math.ceil(epochs / (lines or epochs)) == 0:
                 console.note(f"{label}: epoch {number}/{epochs}, {_summary(row)}")
     return rows
@@ -107,10 +110,12 @@ def _open(
     trainer: Trainer, out: Path, stack: contextlib.ExitStack
 ) -> tuple[list[Row], State, Callable[[Row], None]]:
     """Returns the finished rows, the state after them, and the function that records a new row."""
+    # Before the folder is claimed, since the weights to start from may be refused.
+    first = None if checkpoints.latest_epoch(out) else trainer.initial_state()
 
     def claim() -> None:
         stack.enter_context(folder.locked(out))
-        folder.claim(out, trainer.settings, trainer.dataset.fingerprint)
+        folder.claim(out, trainer.settings, trainer.dataset)
 
     devices.on_first_process(claim)
     if jax.process_index():  # The other processes must have the same settings and data.
@@ -118,11 +123,12 @@ def _open(
     done = checkpoints.latest_epoch(out)
     rows = folder.read_rows(out, done)
     abstract = trainer.programs.abstract_state
-    state = checkpoints.restore(out, done, abstract) if done else trainer.initial_state()
+    state = checkpoints.restore(out, done, abstract) if done else first or trainer.initial_state()
     sinks: list[Callable[[Row], None]] = []
 
     def rewind() -> None:
         folder.write_rows(out, rows)
+        best.tidy(out, rows)
         sinks.append(functools.partial(folder.append_row, out))
         sinks.append(stack.enter_context(events.writer(out, rows)))
 
@@ -137,38 +143,42 @@ def _open(
 def _summary(row: Row) -> str:
     if "val_top1" not in row:
         return f"batch loss {row['batch_loss']:.4g}"
-    return f"training loss {row['train_loss']:.4g}, validation top-1 {row['val_top1']:.1%}"
+    average = f" (EMA {row['ema_val_top1']:.1%})" if "ema_val_top1" in row else ""
+    return f"training loss {row['train_loss']:.4g}, validation top-1 {row['val_top1']:.1%}{average}"
 
 
 def _scores(trainer: Trainer, state: State, batch_loss: float) -> Row:
     settings, network = trainer.settings, trainer.programs.network
     batch_size = settings.batch_size // settings.accumulate
-    score = lambda split: evaluate(network, state, trainer.dataset, split, batch_size)
-    val = score("val")
+    score = lambda split, state=state: evaluate(network, state, trainer.dataset, split, batch_size)
+    val = {"val": score("val")}
+    if state.average is not None:
+        val["ema_val"] = score("val", state._replace(**state.average))
     if settings.train_loss == "excess":
         problem = minimum.Problem(trainer.dataset, settings.weight_decay or 0)
         train_loss = problem.excess(state.params)
     else:
         train_loss = score("train").loss if settings.train_loss == "whole" else batch_loss
-    return {
-        "train_loss": train_loss,
-        "batch_loss": batch_loss,
-        "val_loss": val.loss,
-        "val_top1": val.top1,
-        "val_top5": val.top5,
-    }
+    row = {"train_loss": train_loss, "batch_loss": batch_loss}
+    for name, scores in val.items():
+        row |= {f"{name}_{key}": getattr(scores, key) for key in ("loss", "top1", "top5")}
+    return row
 
 
 def _row(trainer: Trainer, state: State, result: EpochResult, earlier: list[Row]) -> Row:
     number, scores = len(earlier) + 1, {"batch_loss": result.batch_loss}
     if trainer.settings.evaluates(number):
         scores = _scores(trainer, state, result.batch_loss)
+    before = earlier[-1] if earlier else {"gradient_evaluations": 0, "seconds": 0}
+    spent = trainer.plan.gradient_evaluations(number) - trainer.plan.gradient_evaluations(
+        number - 1
+    )
     row: Row = {
         "epoch": number,
         **scores,
         "coefficient": result.coefficient,
-        "gradient_evaluations": trainer.plan.gradient_evaluations(number),
-        "seconds": result.seconds + (earlier[-1]["seconds"] if earlier else 0),
+        "gradient_evaluations": before["gradient_evaluations"] + spent,
+        "seconds": before["seconds"] + result.seconds,
     }
     if result.tracked:
         names = [name for name in result.tracked[0] if name != "epoch"]

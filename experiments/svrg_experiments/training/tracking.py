@@ -41,6 +41,7 @@ def measure(
             for tree in statistics
         )
         live = ratio > 0  # A dead unit's gradient does not vary, so it has no coefficient.
+        point["varying_share"] = float(live.mean())
         for name, values, average in (
             ("optimal_coefficient", coefficient, np.mean),
             ("correlation", correlation, np.mean),

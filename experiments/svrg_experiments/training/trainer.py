@@ -14,7 +14,7 @@ import svrg_optax as svrg
 from svrg_experiments import console, data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import devices, programs, tracking
+from svrg_experiments.training import devices, fine_tuning, programs, tracking
 from svrg_experiments.training.epoch import Epoch
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
@@ -51,9 +51,8 @@ class Trainer:
         self.cache_bytes = self._cache_bytes()
 
     def initial_state(self) -> State:
-        return self.programs.complete(
-            *self.programs.network.init(jax.random.key(self.settings.seed))
-        )
+        first = fine_tuning.start(self.settings, self.programs.network, self.dataset)
+        return self.programs.complete(*first)
 
     def epoch(
         self, state: State, number: int, advance: Callable[[], None] = lambda: None
@@ -61,7 +60,7 @@ class Trainer:
         """Trains epoch `number`, counted from 0. `state` is donated."""
         plan, settings = self.plan, self.settings
         start, tracking_seconds = time.perf_counter(), 0.0
-        epoch, tracked_steps = self._open(number), plan.tracked_steps()
+        epoch, tracked_steps = self._open(number), plan.tracked_steps(number)
         outputs, tracked = [], []
         cache: list[Any] = []
         if settings.cached and (count := plan.carried_over(number)):
@@ -78,7 +77,7 @@ class Trainer:
             if METHODS[settings.method].table:
                 keywords["batch_index"] = self._source.slot(number, index)
             if METHODS[settings.method].optimal and not due:
-                keywords["coefficient"] = self._optimal_coefficient(state, epoch, index)
+                keywords["coefficient"] = self._optimal_coefficient(state, epoch, index, cache)
             before = _copy(state.params) if index in tracked_steps else None
 
             state, output = self.programs.step(state, batch, epoch.key, index, keywords, corrected)
@@ -130,11 +129,17 @@ class Trainer:
             params, epoch.sharded(count), state.stats, key=epoch.key, num_batches=count
         )
 
-    def _optimal_coefficient(self, state: State, epoch: Epoch, index: int) -> Any:
+    def _optimal_coefficient(self, state: State, epoch: Epoch, index: int, cache: list[Any]) -> Any:
         snapshot = svrg.snapshot_params(state.opt_state)
         batches = map(devices.shard, epoch.sample(self.settings.optimal_batches, index))
-        statistics = self.programs.statistics
-        return statistics(state.params, snapshot, batches, state.stats, key=epoch.key).coefficient
+        return self.programs.statistics(
+            state.params,
+            snapshot,
+            batches,
+            state.stats,
+            key=epoch.key,
+            snapshot_grads=cache if self.plan.optimal_from_cache else None,
+        ).coefficient
 
     def _cache_bytes(self) -> int:
         settings = self.settings

@@ -146,3 +146,41 @@ def test_augmented_batches_have_the_models_shape_and_mixed_labels(tmp_path, shap
     assert np.isfinite(images).all()
     assert ((labels > 0) & (labels < 1)).any()
     np.testing.assert_allclose(labels.sum(axis=-1), 1, atol=1e-6)
+
+
+def test_posterize_may_keep_no_bit(monkeypatch):
+    monkeypatch.setattr(randaugment, "OPERATIONS", {"": randaugment.OPERATIONS["posterize"]})
+    image, rng = Image.new("L", (1, 1), 255), random.Random(0)
+    seen = lambda bits: {
+        randaugment.rand_augment(image, rng, 9, bits).getpixel((0, 0)) for _ in range(2000)
+    }
+    assert seen(0) - seen(1) == {0}
+    assert seen(2) == {192, 255}
+
+
+@pytest.mark.parametrize("size", [16, 40])
+@pytest.mark.parametrize("flip", [0, 1])
+def test_without_crops_an_image_is_whole_and_flipped_as_asked(tmp_path, size, flip):
+    x = noise(2, size, size, 3)
+    dataset = load(write_arrays(tmp_path, x=x, y=[0, 1], x_val=x, y_val=[0, 1]))
+    strength = Strength(0, 0, 0, 0, crop=0, flip=flip)
+    images = augment.augmented(dataset.train, np.zeros(20, int), range(20), strength)
+    assert (as_pixels(images) == x[0, :, :: -1 if flip else 1]).all()
+
+
+@pytest.mark.parametrize("size", [8, 40])  # Larger images are made in pieces of 16 rows.
+def test_each_group_of_rows_has_its_own_draw_however_the_batch_is_shared(tmp_path, size):
+    x, y = noise(60, size, size, 1), np.arange(60)
+    dataset = load(write_arrays(tmp_path, x=x, y=y, x_val=x, y_val=y))
+    options = {"seed": 0, "augment": True, "strength": Strength(cutmix=0, mix_group=6)}
+    (whole,) = TrainBatches(dataset, 60, **options).epoch(0)
+    shares = whole["label"].max(axis=1).reshape(10, 6)
+    np.testing.assert_allclose(shares, np.tile(shares[:, :1], 6), atol=1e-6)
+    assert len(np.unique(shares[:, 0].round(4))) == 10
+    for count in (4, 12):
+        parts = [
+            TrainBatches(dataset, 60, **options, process_index=i, process_count=count).batch(0, 0)
+            for i in range(count)
+        ]
+        for name, array in whole.items():
+            np.testing.assert_array_equal(np.concatenate([part[name] for part in parts]), array)

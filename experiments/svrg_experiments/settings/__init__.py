@@ -1,0 +1,104 @@
+"""Everything that decides a run's result."""
+
+import dataclasses
+import typing
+from typing import Any
+
+from svrg_experiments.settings.checks import check, flag
+from svrg_experiments.settings.groups import (
+    GROUPS,
+    Augmentation,
+    Data,
+    MethodName,
+    Model,
+    Optimizer,
+    Records,
+    Run,
+    Svrg,
+)
+
+__all__ = ["GROUPS", "MethodName", "Settings", "flag", "from_record"]
+
+# The rate and the weight decay.
+_OPTIMIZER_DEFAULTS = {
+    "adamw": (4e-3, 0.05),
+    "nadamw": (4e-3, 0.05),
+    "muon": (4e-3, 0.05),
+    "sgd": (0.03, 1e-4),
+}
+
+# A stored run may lack these. A new setting goes here, with the value that gives such a run.
+_WHEN_ABSENT: dict[str, Any] = {
+    "snapshot_batches": None,
+    "label_noise": 0.0,
+    "beta2": 0.999,
+    "rand_augment": 9.0,
+    "erase": 0.25,
+    "mixup": 0.8,
+    "cutmix": 1.0,
+    "eval_every": 1,
+    "init": "default",
+    "init_from": None,
+    "new_head": False,
+    "layer_decay": 1.0,
+    "final_rate": 1e-6,
+    "nesterov": False,
+    "epsilon": 1e-8,
+    "decay_position_bias": True,
+    "crop": 1.0,
+    "flip": 0.5,
+    "posterize_bits": 1,
+    "mix_group": None,
+    "ema": None,
+    "keep_best": False,
+    "track_every": None,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
+    """The settings of a run."""
+
+    def resolved(self) -> "Settings":
+        """Checks the values, and fills in the optimizer's defaults."""
+        rate, decay = _OPTIMIZER_DEFAULTS[self.optimizer]
+        settings = dataclasses.replace(
+            self,
+            learning_rate=rate if self.learning_rate is None else self.learning_rate,
+            weight_decay=decay if self.weight_decay is None else self.weight_decay,
+        )
+        check(settings)
+        return settings
+
+    def lasting(self, epochs: int) -> "Settings":
+        """The same run with its whole schedule stretched."""
+        warmup = self.warmup_epochs * epochs / self.epochs
+        return dataclasses.replace(self, epochs=epochs, warmup_epochs=warmup)
+
+    def evaluates(self, epoch: int) -> bool:
+        """Whether the epoch with this number, from 1, ends with an evaluation."""
+        return epoch % self.eval_every == 0 or epoch == self.epochs
+
+    def changes(self) -> dict[str, Any]:
+        """The settings that differ from the defaults."""
+        default = dataclasses.asdict(Settings())
+        return {k: v for k, v in dataclasses.asdict(self).items() if v != default[k]}
+
+    def data_options(self) -> dict[str, Any]:
+        """The arguments of `data.load` and `data.describe`."""
+        names = ("data", "image_size", "train_examples", "val_examples", "classes", "data_dir")
+        return {name: getattr(self, name) for name in names}
+
+
+def from_record(record: dict[str, Any]) -> Settings:
+    """Reads stored settings strictly."""
+    hints, record = typing.get_type_hints(Settings), _WHEN_ABSENT | record
+    if odd := sorted(set(hints) ^ set(record)):
+        raise ValueError(f"the setting {odd[0]!r} is {'missing' if odd[0] in hints else 'unknown'}")
+    for name, hint in hints.items():
+        value, options = record[name], typing.get_args(hint) or (hint,)
+        if not (
+            value in options or type(value) in options or (type(value) is int and float in options)
+        ):
+            raise ValueError(f"the setting {name!r} cannot be {value!r}")
+    return Settings(**record).resolved()
