@@ -12,7 +12,7 @@ from examples.task import Task
 from svrg_experiments import console
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies import cost, design, records, report, runner
-from svrg_experiments.training import folder
+from svrg_experiments.training import folder, lock
 
 TASKS = {"transformer": language_model.task, "sine": image_fit.task}
 
@@ -57,7 +57,7 @@ def in_files(out: Path) -> runner.Train:
 def main(name: Literal["table-language", "table-image"], /, out: Path | None = None) -> None:
     """Writes records.jsonl, table.md and figure.png to OUT, by default runs/NAME."""
     study, out = STUDIES[name], out or Path("runs") / name
-    with folder.locked(out):
+    with lock.locked(out):
         runs = runner.run(study, design.cells(study, {}), in_files(out))
         records.write(out, runs)
         report.write(study, runs, out)

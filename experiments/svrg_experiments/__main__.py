@@ -3,13 +3,15 @@
 import importlib.util
 import sys
 
+from svrg_experiments import interrupt
+
 _EXTRA = (
-    "filelock flax grain matplotlib orbax PIL rich safetensors sklearn tensorboardX "
-    "tensorflow_datasets tyro"
+    "flax grain matplotlib orbax PIL rich safetensors sklearn tensorboardX tensorflow_datasets tyro"
 )
 
 
 def main() -> None:
+    interrupt.install()
     missing = [name for name in _EXTRA.split() if importlib.util.find_spec(name) is None]
     if missing:
         sys.exit(

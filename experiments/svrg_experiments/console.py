@@ -10,6 +10,11 @@ import rich.console
 import rich.progress
 import rich.table
 
+from svrg_experiments.errors import SPELL_OUT
+
+# Only the console that shows a bar knows to clear it before a line.
+_under_bar: list[rich.console.Console] = []
+
 
 def _console(*, stderr: bool) -> rich.console.Console:
     stream = sys.stderr if stderr else sys.stdout
@@ -30,7 +35,7 @@ def say(text: str) -> None:
 
 def note(text: str) -> None:
     """Prints progress or a remark, apart from the results."""
-    _console(stderr=True).print(text, soft_wrap=True)
+    (_under_bar[-1] if _under_bar else _console(stderr=True)).print(text, soft_wrap=True)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, labels: int = 1) -> None:
@@ -38,8 +43,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, labels: int =
     result = rich.table.Table(box=rich.box.SIMPLE_HEAD)
     for index, title in enumerate(header):
         result.add_column(title, justify="left" if index < labels else "right", overflow="fold")
-    for row in rows:
-        result.add_row(*row)
+    encoding = sys.stdout.encoding or "utf-8"
+    for row in rows:  # Spelt out here, so that the columns line up.
+        result.add_row(*(cell.encode(encoding, SPELL_OUT).decode(encoding) for cell in row))
     _console(stderr=False).print(result)
 
 
@@ -61,7 +67,11 @@ def progress(label: str, done: int, total: int) -> Iterator[Callable[[], None]]:
         disable=not console.is_terminal,
     ) as bar:
         task = bar.add_task(label, completed=done, total=total)
-        yield lambda: bar.advance(task)
+        _under_bar.append(console)
+        try:
+            yield lambda: bar.advance(task)
+        finally:
+            _under_bar.pop()
 
 
 def size(count: float) -> str:

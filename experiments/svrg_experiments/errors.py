@@ -1,5 +1,6 @@
 """The error that the command prints as one line, without a traceback."""
 
+import codecs
 import unicodedata
 
 # Control characters, undecodable bytes of a file name, and line and paragraph separators.
@@ -9,6 +10,18 @@ _UNPRINTABLE = {"Cc", "Cs", "Zl", "Zp"}
 def one_line(text: str) -> str:
     """Escapes whatever would break the line or upset a terminal, and leaves any script alone."""
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in _UNPRINTABLE else c for c in text)
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """For a console that lacks a character, as cp1252 lacks α."""
+    assert isinstance(error, UnicodeEncodeError)
+    plain = {"α": "alpha", "±": "+-", "─": "-", "│": "|", "•": "*"}
+    spell = lambda c: plain.get(c, "+" if "\u2500" <= c <= "\u257f" else ascii(c)[1:-1])
+    return "".join(map(spell, error.object[error.start : error.end])), error.end
+
+
+SPELL_OUT = "svrg-optax"
+codecs.register_error(SPELL_OUT, _spell_out)
 
 
 class UsageError(ValueError):

@@ -1,5 +1,6 @@
 """Draws panels of curves, each with a band of one standard deviation."""
 
+import contextlib
 import math
 import textwrap
 import warnings
@@ -9,8 +10,10 @@ from typing import NamedTuple
 
 import matplotlib
 import numpy as np
-from matplotlib import ticker
+from matplotlib import font_manager, ticker
 from matplotlib.figure import Figure
+
+_FONT = "DejaVu Sans"
 
 
 class Curve(NamedTuple):
@@ -31,9 +34,24 @@ class Panel(NamedTuple):
     log_y: bool | None = None  # None is for values that span more than a factor of 20.
 
 
+def fonts_for(text: str) -> list[str] | None:
+    """Installed fonts with the characters that the usual one lacks. None if some are in none."""
+    has = lambda path: set(font_manager.get_font(path).get_charmap())
+    missing, names = set(map(ord, text)) - has(font_manager.findfont(_FONT)), list[str]()
+    for font in font_manager.fontManager.ttflist:
+        if missing and font.style == "normal" and "Last Resort" not in font.name:
+            with contextlib.suppress(OSError, RuntimeError):
+                if found := missing & has(
+                    font_manager.findfont(font_manager.FontProperties(family=[font.name]))
+                ):
+                    missing, names = missing - found, [*names, font.name]
+    return None if missing else names
+
+
 def draw(path: Path, title: str, panels: Sequence[Panel], columns: int) -> None:
     # Titles hold users' file names, which are not mathematics and may be in any script.
-    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
+    style = {"text.parse_math": False, "font.family": [_FONT, *(fonts_for(title) or [])]}
+    with matplotlib.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         rows = math.ceil(len(panels) / columns)
         figure = Figure((max(6, 4.4 * columns), 3.3 * rows + 0.8), layout="constrained")

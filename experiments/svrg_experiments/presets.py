@@ -74,8 +74,10 @@ PRESETS = {f"{row.model}-{row.data}": row for row in _rows()}
 def configure(preset: str | None, overrides: dict[str, Any], *, first: bool = False) -> Settings:
     """Returns a preset, or the defaults, with `overrides` on top.
 
-    `first` gives the preset as the first release had it, for the folders that it began.
+    `first` gives the preset and the reading of the first release, for the folders that it began.
     """
+    if first:
+        overrides = {"reading": "first"} | overrides
     if preset is None:
         return Settings(**overrides)
     if preset not in PRESETS:

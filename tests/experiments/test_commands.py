@@ -51,7 +51,9 @@ def test_dry_run_of_a_preset_needs_no_data_and_writes_nothing(command, tmp_path)
 
 def test_dry_run_counts_the_table(command):
     output = command(
-        "train --preset mlp4-cifar10 --batch-size 128 --method adaptive_saga --cache-dtype bfloat16 --dry-run"
+        "train --preset mlp4-cifar10 --batch-size 128 --method adaptive_saga --cache-dtype "
+        "bfloat16",
+        "--dry-run",
     )
     table = dict(re.findall(r"^ +(\S.*?) {2,}(\S.*?) *$", output, re.MULTILINE))
     assert table["table"] == f"{390 * 2_388_595 * 2 / 2**30:.1f} GiB"

@@ -1,39 +1,70 @@
 """The subcommands. Each module has a docstring, which is its help, and a `main(args)`."""
 
 import importlib
+import io
 import os
+import re
 import sys
+from importlib import metadata
 
-from svrg_experiments.errors import UsageError, one_line
+from svrg_experiments.errors import SPELL_OUT, UsageError, one_line
 
 _COMMANDS = {
     "compare": "train one model with and without SVRG, and compare",
     "train": "train one model with one method, resumably",
-    "eval": "score a run's checkpoint",
+    "eval": "score a run, on its own data or on others",
+    "predict": "print the classes of new images, as CSV",
     "export": "write a run's model as a safetensors file",
     "study": "run a grid over seeds: the paper's analyses, or methods at equal cost",
     "models": "list the models and their sizes",
 }
-_USAGE = "usage: svrg-optax COMMAND [--help | FLAGS]\n\n" + "\n".join(
+_USAGE = "usage: svrg-optax COMMAND [--help | FLAGS]\n       svrg-optax --version\n\n" + "\n".join(
     f"  {name:9}{summary}" for name, summary in _COMMANDS.items()
 )
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc")
 
 
 def main(args: list[str]) -> None:
     if args[:1] in (["-h"], ["--help"]):
         print(_USAGE)
         return
+    if args[:1] == ["--version"]:
+        versions = (f"{name} {metadata.version(name)}" for name in ("jax", "optax", "flax"))
+        print(f"svrg-optax {metadata.version('svrg-optax')} ({', '.join(versions)})")
+        return
     if not args or args[0] not in _COMMANDS:
         sys.exit(_USAGE)
-    command = importlib.import_module(f"{__name__}.{args[0]}")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELL_OUT)
     try:
-        command.main(args[1:])
+        _refuse_urls(args)
+        importlib.import_module(f"{__name__}.{args[0]}").main(args[1:])
     except BrokenPipeError:
         os._exit(141)  # The reader has left, as `head` does.
     except (UsageError, OSError) as error:
         _stop(f"svrg-optax: {one_line(str(error))}", 1)
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        _stop(
+            "svrg-optax: Out of memory. Lower --batch-size or --image-size, or raise --accumulate",
+            1,
+        )
     except KeyboardInterrupt:
         _stop("svrg-optax: Interrupted. The same command resumes", 130)
+
+
+def _refuse_urls(args: list[str]) -> None:
+    """As a path, gs://bucket/run would be a local folder, and be lost with its machine."""
+    for arg in args:
+        if url := re.match(r"(?:--[\w-]+=)?([A-Za-z][\w+.-]+://.*)", arg):
+            raise UsageError(
+                f"{url[1]} is a URL, and only paths are read and written. Mount the bucket, and "
+                "pass a path in it. For --out, the mount must rename folders atomically, as "
+                "gcsfuse does on a bucket with a hierarchical namespace, and must not cache the "
+                "folder's .lease file"
+            )
 
 
 def _stop(message: str, status: int) -> None:

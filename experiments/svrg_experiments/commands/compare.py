@@ -61,7 +61,8 @@ def main(args: list[str]) -> None:
             ("gradient_evaluations", "gradient evaluations (thousands)", 1000),
         )
     ]
-    title = f"{shared.model} on {Path(shared.data).name or shared.data}"
+    name = Path(shared.data).name or shared.data
+    title = f"{shared.model} on {name if plots.fonts_for(name) is not None else 'your data'}"
     plots.draw(out / "loss.png", title, panels, columns=2)
     console.say(f"The records and loss.png are in {out}")
 
@@ -71,7 +72,7 @@ def _place(options: Options, overrides: dict[str, Any]) -> tuple[Path, Configure
 
     def place(first: bool) -> tuple[Path, Configure]:
         configure = lambda more: presets.configure(options.preset, overrides | more, first=first)
-        name = f"compare-{configure({}).model}-{runner.digest(configure({}))}"
+        name = f"compare-{configure({}).model.rpartition(':')[2]}-{runner.digest(configure({}))}"
         return options.out or Path("runs") / name, configure
 
     return place(folder.has_first_presets(place(True)[0], "*/"))

@@ -1,19 +1,20 @@
 """`svrg-optax eval`."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import Literal
 
-import jax
 import tyro
 
 from svrg_experiments import console
-from svrg_experiments.commands import runtime
-from svrg_experiments.errors import UsageError
-from svrg_experiments.training import devices, folder, programs, run
-from svrg_experiments.training.evaluation import evaluate
-from svrg_experiments.training.weights import Which, load
+from svrg_experiments.commands import restored, runtime
+from svrg_experiments.data import Reading, inputs
+from svrg_experiments.errors import UsageError, one_line
+from svrg_experiments.training import run
+from svrg_experiments.training.evaluation import evaluate, score_split
+from svrg_experiments.training.weights import Which
+
+_BATCH_SIZE = 64
 
 
 def score(
@@ -23,32 +24,35 @@ def score(
     data: str | None = None,
     data_dir: str | None = None,
     weights: Which = "latest",
+    model: str | None = None,
+    reading: Reading = "auto",
 ) -> None:
-    """Scores the latest checkpoint of a run, and prints one line of JSON.
+    """Scores a run's weights, and prints one line of JSON.
 
     Args:
-        run_folder: The --out of a run.
+        run_folder: The --out of a run. With --data, an exported file will do.
         split: The examples to score.
-        data: Where the run's data are, if they have moved.
+        data: Other labelled data, matched by class name, or the run's own if they have moved.
         data_dir: Where TFDS data sets are, if they have moved.
         weights: The others need a run with --ema or --keep-best.
+        model: The package.module:factory of a model of your own, which allows its import.
+        reading: How to read other data, as in `train`.
     """
-    settings, fingerprint = folder.read_settings(run_folder)
-    settings = dataclasses.replace(
-        settings, data=data or settings.data, data_dir=data_dir or settings.data_dir
-    )
-    trained = load(run_folder, weights)
     runtime.start()
-    dataset = run.load_data(settings)
-    if dataset.fingerprint != fingerprint:
-        raise UsageError(
-            f"The run in {run_folder} had other images or labels than: {settings.data}"
-        )
-    network = programs.network(settings, dataset.image_shape, len(dataset.class_names))
-    params, stats = jax.device_put((trained.params, trained.stats), devices.replicated())
-    state = trained._replace(params=params, stats=stats)
-    scores = evaluate(network, state, dataset, split, settings.batch_size // settings.accumulate)
-    console.say(json.dumps({"epoch": trained.epoch, "split": split, **scores._asdict()}))
+    trained, interface = restored.described(run_folder, weights, data, data_dir)
+    network, state = restored.network(trained, interface, model)
+    result: dict[str, object] = {"epoch": trained.epoch, "split": split}
+    if run_folder.is_dir() and (settings := restored.own_data(run_folder, data, data_dir)):
+        batch_size = settings.batch_size // settings.accumulate
+        scores = evaluate(network, state, run.load_data(settings), split, batch_size)
+    elif data:
+        examples, notes = inputs.labelled(interface, data, split, data_dir, reading)
+        for text in [*notes, f"Scoring {len(examples):,} examples that are not the run's own."]:
+            console.note(one_line(text))
+        scores, result["data"] = score_split(network, state, examples, _BATCH_SIZE), data
+    else:
+        raise UsageError("An exported file does not know its data. Pass --data")
+    console.say(json.dumps(result | scores._asdict()))
 
 
 def main(args: list[str]) -> None:

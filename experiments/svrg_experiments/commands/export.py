@@ -1,14 +1,13 @@
 """`svrg-optax export`."""
 
-import dataclasses
 from pathlib import Path
 
 import tyro
 
 from svrg_experiments import console
+from svrg_experiments.commands import restored
 from svrg_experiments.errors import UsageError
-from svrg_experiments.training import folder, run
-from svrg_experiments.training.weights import Which, export, load
+from svrg_experiments.training.weights import Which, export
 
 
 def write(
@@ -28,15 +27,12 @@ def write(
         data: Where the run's data are, if they have moved and it did not store its class names.
         data_dir: The same for TFDS data sets.
     """
-    settings, fingerprint = folder.read_settings(run_folder)
-    trained = load(run_folder, weights)
-    if trained.class_names is None:
-        moved = {"data": data or settings.data, "data_dir": data_dir or settings.data_dir}
-        dataset = run.load_data(dataclasses.replace(settings, **moved))  # type: ignore[arg-type]
-        if dataset.fingerprint != fingerprint:
-            raise UsageError(f"The run in {run_folder} had other images than: {moved['data']}")
-        trained = trained._replace(class_names=dataset.class_names, image_shape=dataset.image_shape)
-    export(trained, file)
+    if file.exists() and (file.is_dir() or file.suffix != ".safetensors"):
+        raise UsageError(
+            f"Only a .safetensors file is overwritten. Choose another name than: {file}"
+        )
+    trained, interface = restored.described(run_folder, weights, data, data_dir)
+    export(trained, interface, file)
     console.say(f"Epoch {trained.epoch} of {trained.model} is in {file}")
 
 

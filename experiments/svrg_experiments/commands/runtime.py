@@ -1,6 +1,7 @@
 """Sets JAX up for a command."""
 
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -12,6 +13,7 @@ from svrg_experiments.training import run
 def start() -> None:
     """Keeps compiled programs between commands, unless the user has set up JAX's cache."""
     run.forget_data()
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if jax.config.values["jax_compilation_cache_dir"] is None:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "svrg-optax"
         try:

@@ -11,7 +11,7 @@ from svrg_experiments.commands import flags, runtime
 from svrg_experiments.errors import UsageError
 from svrg_experiments.studies import design, records, report, runner
 from svrg_experiments.studies.catalogue import STUDIES
-from svrg_experiments.training import folder
+from svrg_experiments.training import folder, lock
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +61,7 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
     cells = design.cells(study, overrides, first=folder.has_first_presets(out, "runs/*/*/"))
     runtime.start()
-    with folder.locked(out):
+    with lock.locked(out):
         runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, runner.in_folders(out))
         records.write(out, runs)
         report.write(study, runs, out)

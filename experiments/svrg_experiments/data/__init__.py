@@ -1,18 +1,26 @@
 """Image classification data, from a source on disk to NumPy batches. See docs/data.md."""
 
 from svrg_experiments.data.augment import Strength
-from svrg_experiments.data.batches import Batch, TrainBatches, eval_batches
-from svrg_experiments.data.dataset import Dataset, Description, describe, load
+from svrg_experiments.data.batches import Batch, TrainBatches, eval_batches, in_order
+from svrg_experiments.data.dataset import Dataset, Description, describe, fingerprint, load
+from svrg_experiments.data.inputs import Interface
+from svrg_experiments.data.kinds import is_path
+from svrg_experiments.data.source import Reading
 from svrg_experiments.data.split import Split
 
 __all__ = [
     "Batch",
     "Dataset",
     "Description",
+    "Interface",
+    "Reading",
     "Split",
     "Strength",
     "TrainBatches",
     "describe",
     "eval_batches",
+    "fingerprint",
+    "in_order",
+    "is_path",
     "load",
 ]

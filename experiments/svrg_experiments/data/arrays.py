@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from PIL import Image
 
-from svrg_experiments.data.decoding import to_eight_bits
+from svrg_experiments.data.decoding import USUAL, Tone, to_eight_bits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +19,7 @@ class ArrayExamples:
     classes: np.ndarray
     levels: tuple[float, float]
     checksum: str
+    tone: Tone = USUAL
 
     def __len__(self) -> int:
         return len(self.images)
@@ -30,14 +31,15 @@ class ArrayExamples:
         return self.images.shape[1], self.images.shape[2]
 
     def image(self, row: int) -> Image.Image:
+        return to_eight_bits(self.raw(row), 1 if self.images.shape[-1] == 1 else 3, self.tone)
+
+    def raw(self, row: int) -> Image.Image:
         pixels = self.images[row]
         black, white = self.levels
         if pixels.dtype != np.uint8 or (black, white) != (0, 255):
             scaled = (pixels.astype(np.float64) - black) * (255 / (white - black))
             pixels = np.rint(scaled).astype(np.uint8)
-        if pixels.shape[-1] == 1:
-            return Image.fromarray(pixels[..., 0])
-        return to_eight_bits(Image.fromarray(pixels), channels=3)
+        return Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
 
     def identity(self, rows: np.ndarray) -> bytes:
         return self.checksum.encode() + np.stack([rows, self.labels(rows)]).astype("<i8").tobytes()

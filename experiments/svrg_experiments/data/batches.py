@@ -11,6 +11,7 @@ from svrg_experiments.data.augment import RECIPE, Strength, augmented
 from svrg_experiments.data.dataset import Dataset
 from svrg_experiments.data.mixing import mix
 from svrg_experiments.data.prefetch import pieces, prefetched
+from svrg_experiments.data.split import Split
 from svrg_experiments.data.transforms import Shape, normalise
 from svrg_experiments.errors import UsageError
 
@@ -125,6 +126,13 @@ def eval_batches(
     process gets as many. Rows that only pad a batch are zero, and their mask is False.
     """
     examples = {"train": dataset.train, "val": dataset.val}[split]
+    return in_order(examples, batch_size, process_index=process_index, process_count=process_count)
+
+
+def in_order(
+    examples: Split, batch_size: int, *, process_index: int = 0, process_count: int = 1
+) -> Iterator[Batch]:
+    """The batches of `eval_batches`, for a split of any origin."""
     share = _share(batch_size, process_index, process_count)
 
     def make(start: int, rows: slice) -> Batch:
@@ -137,9 +145,9 @@ def eval_batches(
         return {name: _padded(array, rows.stop - rows.start) for name, array in batch.items()}
 
     starts = range(0, len(examples), batch_size)
-    if dataset.in_memory:
+    if examples.in_memory:
         return (make(start, share) for start in starts)
-    return _in_threads(make, starts, share, dataset.image_shape)
+    return _in_threads(make, starts, share, examples.shape)
 
 
 def _in_threads(

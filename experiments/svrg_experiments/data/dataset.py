@@ -3,16 +3,20 @@
 import dataclasses
 import hashlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from svrg_experiments.data.decoding import USUAL, Tone
+from svrg_experiments.data.inputs import Interface
 from svrg_experiments.data.kinds import open_source
 from svrg_experiments.data.presets import PRESETS
 from svrg_experiments.data.selection import balanced_subset, hold_out
-from svrg_experiments.data.source import Examples, Request
+from svrg_experiments.data.source import Examples, Reading, Request, Source
 from svrg_experiments.data.split import Split
+from svrg_experiments.data.table import Standard
 from svrg_experiments.data.transforms import Shape
+from svrg_experiments.data.tree import some
 from svrg_experiments.errors import UsageError, one_line
 
 _MEMORY_LIMIT = 2 * 2**30
@@ -30,6 +34,8 @@ class Dataset:
       notes: Plain sentences about what was decided for the user.
       fingerprint: A digest of which examples and labels these are, wherever they are stored.
       name: The `data` string that this was loaded from.
+      tone: How the images' values became 8 bits.
+      standard: For a table of features, how they were standardised.
     """
 
     train: Split
@@ -40,6 +46,18 @@ class Dataset:
     in_memory: bool
     fingerprint: str
     name: str
+    tone: Tone = USUAL
+    standard: Standard | None = None
+
+    @property
+    def interface(self) -> Interface:
+        return Interface(self.class_names, self.image_shape, self.tone, self.standard)
+
+    def summary(self) -> str:
+        return one_line(
+            f"Read {len(self.class_names):,} classes ({some(self.class_names, 5)}), with "
+            f"{len(self.train):,} training and {len(self.val):,} validation examples."
+        )
 
 
 class Description(NamedTuple):
@@ -62,6 +80,13 @@ class _Plan(NamedTuple):
     class_names: tuple[str, ...]
     shape: Shape
     notes: list[str]
+    source: Source
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256("\n".join(self.class_names).encode())
+        for examples, rows in (self.train, self.val):
+            digest.update(hashlib.sha256(examples.identity(rows)).digest())
+        return digest.hexdigest()[:16]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +119,7 @@ def load(
     classes: int | None = None,
     data_dir: str | None = None,
     memory_limit: int = _MEMORY_LIMIT,
+    reading: Reading = "auto",
 ) -> Dataset:
     """Loads a data set.
 
@@ -106,18 +132,17 @@ def load(
       classes: Keep only this many classes, from the first.
       data_dir: Where TFDS data sets are prepared.
       memory_limit: The data stay in memory if they fit in this many bytes at the model's size.
+      reading: `plain` takes each folder for a class, and `first` reads as the first release did.
 
     Raises:
       UsageError: If the data or the settings are not usable.
     """
     limits = _Limits(image_size, train_examples, val_examples, classes)
-    train, val, class_names, shape, notes = _plan(Request(data, data_dir, memory_limit), limits)
-
-    digest = hashlib.sha256("\n".join(class_names).encode())
-    for examples, rows in (train, val):
-        digest.update(hashlib.sha256(examples.identity(rows)).digest())
-
-    spare_bytes = memory_limit - (len(train.rows) + len(val.rows)) * math.prod(shape)
+    plan = _plan(Request(data, data_dir, memory_limit, reading), limits)
+    train, val, class_names, shape, notes, source = plan
+    spare_bytes = memory_limit - (len(train.rows) + len(val.rows)) * math.prod(shape) * (
+        4 if source.standard else 1
+    )
     in_memory = spare_bytes >= 0
     if not in_memory:
         notes.append("The images are too many to keep in memory, and are read as they are needed.")
@@ -128,9 +153,16 @@ def load(
         image_shape=shape,
         notes=tuple(map(one_line, notes)),
         in_memory=in_memory,
-        fingerprint=digest.hexdigest()[:16],
+        fingerprint=plan.fingerprint(),
         name=data,
+        tone=source.tone,
+        standard=source.standard,
     )
+
+
+def fingerprint(data: str, *, data_dir: str | None, reading: Reading, **limits: Any) -> str:
+    """What `load` would give for all these arguments, without loading the images."""
+    return _plan(Request(data, data_dir, _MEMORY_LIMIT, reading), _Limits(**limits)).fingerprint()
 
 
 def describe(
@@ -142,6 +174,7 @@ def describe(
     classes: int | None = None,
     data_dir: str | None = None,
     memory_limit: int = _MEMORY_LIMIT,
+    reading: Reading = "auto",
 ) -> Description:
     """The sizes that `load` would give for these arguments, without loading the images.
 
@@ -155,7 +188,7 @@ def describe(
         side = image_size or preset.side or _DEFAULT_SIDE
         train, val = min(train, train_examples or train), min(val, val_examples or val)
         return Description(train, val, kept, (side, side, 3))
-    plan = _plan(Request(data, data_dir, memory_limit), limits)
+    plan = _plan(Request(data, data_dir, memory_limit, reading), limits)
     return Description(len(plan.train.rows), len(plan.val.rows), len(plan.class_names), plan.shape)
 
 
@@ -189,7 +222,11 @@ def _plan(request: Request, limits: _Limits) -> _Plan:
         parts.append(_Part(examples, rows))
     train, val = parts
 
-    if limits.image_size:
+    if source.standard:
+        if limits.image_size:
+            raise UsageError(f"--image-size does not apply to a table of features: {request.data}")
+        height, width = source.train.size(0)
+    elif limits.image_size:
         height = width = limits.image_size
     elif native := _native_size(train):
         height, width = native
@@ -200,7 +237,9 @@ def _plan(request: Request, limits: _Limits) -> _Plan:
             f"The images are large or of mixed sizes, so they are resized to {height} x {width}; "
             "--image-size sets another size."
         )
-    return _Plan(train, val, source.class_names[:classes], (height, width, source.channels), notes)
+    return _Plan(
+        train, val, source.class_names[:classes], (height, width, source.channels), notes, source
+    )
 
 
 def _native_size(part: _Part) -> tuple[int, int] | None:

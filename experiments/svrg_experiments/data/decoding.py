@@ -4,6 +4,7 @@ import contextlib
 import io
 import warnings
 from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
@@ -30,12 +31,41 @@ _SIDEWAYS = (5, 6, 7, 8)
 warnings.filterwarnings("error", category=Image.DecompressionBombWarning)
 
 
-def decode(file: str | bytes, name: str, channels: int = 3) -> Image.Image:
+class Tone(NamedTuple):
+    """How a data set's values become 8 bits."""
+
+    integers: tuple[float, float] = (0, 65535)  # Black and white, in 16 bits or more.
+    floats: tuple[float, float] = (0, 1)
+    paper: Literal["white", "black", "none"] = "white"  # What shows through transparency.
+    gain: float = 1.0
+
+
+USUAL = Tone()
+
+
+def raw(path: str) -> Image.Image:
+    """The file's own values. A large JPEG comes at a fraction of its size."""
+    with _opened(path, path) as image:
+        image.draft(None, (128, 128))
+        image.load()
+        return image
+
+
+def deep_kind(image: Image.Image) -> str | None:
+    """The field of `Tone` that applies to an image of more than 8 bits."""
+    return {"I": "integers", "F": "floats"}.get(image.mode[0])
+
+
+def decode(file: str | bytes, name: str, channels: int = 3, tone: Tone = USUAL) -> Image.Image:
     """Decodes a path or a file's contents. Errors call the file `name`."""
     with _opened(file, name) as image:
         image.load()
         turn = _TO_UPRIGHT.get(_orientation(image))
-        return to_eight_bits(image if turn is None else image.transpose(turn), channels)
+        upright = image if turn is None else image.transpose(turn)
+    try:
+        return to_eight_bits(upright, channels, tone)
+    except ValueError as error:
+        raise UsageError(f"Cannot convert image ({error}): {name}") from error
 
 
 def read_size(file: str | bytes, name: str) -> tuple[int, int]:
@@ -45,19 +75,23 @@ def read_size(file: str | bytes, name: str) -> tuple[int, int]:
         return (image.width, image.height) if turned else (image.height, image.width)
 
 
-def to_eight_bits(image: Image.Image, channels: int) -> Image.Image:
-    """Converts to L or RGB. Deep images are scaled, and transparent ones are laid on white."""
-    if image.mode.startswith(("I", "F")):
+def to_eight_bits(image: Image.Image, channels: int, tone: Tone = USUAL) -> Image.Image:
+    """Converts to L or RGB. Deep images are scaled, and transparent ones are laid on paper."""
+    if kind := deep_kind(image):
         # Pillow's own conversion clips at 255, which turns most 16-bit images white.
-        white = 1 if image.mode == "F" else 65535
-        values = np.asarray(image)
-        if not (values.min() >= 0 and values.max() <= white):
-            raise ValueError(f"its values lie outside 0 to {white}")
-        image = Image.fromarray(np.rint(values * (255 / white)).astype(np.uint8))
+        (black, white), values = getattr(tone, kind), np.asarray(image)
+        low, high = float(values.min()), float(values.max())
+        slack = (white - black) * ((black, white) != getattr(USUAL, kind))  # For new images.
+        if not (low >= black - slack and high <= white + slack):
+            raise ValueError(f"its values run from {low:g} to {high:g}, not {black:g} to {white:g}")
+        values = (values.astype(float) - black if black else values) * (255 / (white - black))
+        image = Image.fromarray(np.rint(values).clip(0, 255).astype(np.uint8))
     if image.has_transparency_data:
-        paper = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(paper, image.convert("RGBA"))
-    return image.convert("L" if channels == 1 else "RGB")
+        image = image.convert("RGBA")
+        if tone.paper != "none":
+            image = Image.alpha_composite(Image.new("RGBA", image.size, tone.paper), image)
+    image = image.convert("L" if channels == 1 else "RGB")
+    return image if tone.gain == 1 else image.point(lambda x: min(255, round(x * tone.gain)))
 
 
 def _orientation(image: Image.Image) -> int:

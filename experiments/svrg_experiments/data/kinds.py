@@ -10,6 +10,7 @@ from svrg_experiments.data.npz import open_npz
 from svrg_experiments.data.presets import PRESETS
 from svrg_experiments.data.source import Request, Source
 from svrg_experiments.data.tfds import PREFIX, open_preset, open_tfds
+from svrg_experiments.data.tree import EXTENSIONS
 from svrg_experiments.errors import UsageError
 
 
@@ -31,8 +32,28 @@ KINDS = (
 )
 
 
+_REMEDIES = {
+    "an archive. Unpack it, and pass the folder": ".zip .tar .gz .tgz .bz2 .xz .7z .rar .zst",
+    "a single image. Pass a folder that has a subfolder for each class": " ".join(EXTENSIONS),
+    "one array, without labels. Save both with numpy.savez(FILE, x=x, y=y)": ".npy",
+}
+_CONVERT = (
+    "a kind that is not read. Load it in Python, and save it with numpy.savez(FILE, x=x, y=y)"
+)
+
+
+def is_path(data: str) -> bool:
+    return not any(kind.matches(data) for kind in KINDS[:3])
+
+
 def open_source(request: Request) -> Source:
     for kind in KINDS:
         if kind.matches(request.data):
             return kind.open(request)
+    if os.path.isfile(os.path.expanduser(request.data)):
+        suffix = os.path.splitext(request.data)[1].lower()
+        remedy = next(
+            (text for text, ends in _REMEDIES.items() if suffix in ends.split()), _CONVERT
+        )
+        raise UsageError(f"This {suffix + ' ' if suffix else ''}file is {remedy}: {request.data}")
     raise UsageError(f"No such data (expected {', '.join(k.usage for k in KINDS)}): {request.data}")

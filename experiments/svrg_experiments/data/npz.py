@@ -1,16 +1,21 @@
 """Finds the images and labels among the arrays of an .npz file."""
 
+import dataclasses
 import math
 import os
 import unicodedata
 import zipfile
 import zlib
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from svrg_experiments.data import contrast
 from svrg_experiments.data.arrays import ArrayExamples
+from svrg_experiments.data.decoding import USUAL
 from svrg_experiments.data.npz_file import NpzFile
 from svrg_experiments.data.source import VALIDATION_NAMES, Request, Source
+from svrg_experiments.data.table import Standard, TableExamples
 from svrg_experiments.errors import UsageError
 
 _IMAGE_WORDS = ("x", "images", "image", "imgs", "data", "inputs")
@@ -25,7 +30,7 @@ def open_npz(request: Request) -> Source:
     path = os.path.expanduser(request.data)
     try:
         with zipfile.ZipFile(path) as archive:
-            return _read_source(NpzFile(archive, path, request.memory_limit))
+            return _read_source(NpzFile(archive, path, request.memory_limit), request)
     except UsageError:
         raise
     except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
@@ -33,20 +38,9 @@ def open_npz(request: Request) -> Source:
         raise UsageError(f"Cannot read the .npz file ({cause}): {path}") from error
 
 
-def _read_source(file: NpzFile) -> Source:
-    train_keys = _find_pair(file, ("train", "training", ""))
-    if train_keys is None:
-        raise UsageError(
-            "Expected arrays named x_train and y_train, or x and y, but found "
-            f"{', '.join(file.members) or 'none'}: {file.path}"
-        )
-    pairs = [pair for pair in (train_keys, _find_pair(file, VALIDATION_NAMES)) if pair]
-    images = [_read_images(file, key) for key, _ in pairs]
-    labels = [_read_labels(file, key, len(x)) for (_, key), x in zip(pairs, images, strict=True)]
-    channels = {1 if x.shape[-1] == 1 else 3 for x in images}
-    if len(channels) > 1:
-        raise UsageError(f"One split is grey and the other is in colour: {file.path}")
-
+def _read_source(file: NpzFile, request: Request) -> Source:
+    notes: list[str] = []
+    pairs, labels, arrays = _read_splits(file, request, notes)
     names_key = next((key for key in _CLASS_NAME_KEYS if key in file.members), None)
     if names_key and labels[0].dtype.kind == "i":
         names = _as_text(file.read(names_key).ravel())
@@ -54,42 +48,99 @@ def _read_source(file: NpzFile) -> Source:
     else:
         names_key = None
         names = values = np.unique(labels[0])
+    for (_, key), y in zip(pairs, labels, strict=True):
+        if unknown := sorted(set(y.tolist()) - set(values.tolist())):
+            raise UsageError(
+                f"Array {key} has the class {unknown[0]!r}, which is not in "
+                f"{names_key or pairs[0][1]}: {file.path}"
+            )
+    parts = [
+        _Part(key, x, np.searchsorted(values, y))
+        for (key, _), x, y in zip(pairs, arrays, labels, strict=True)
+    ]
+    is_table = any(x.ndim == 2 for x in arrays)
+    splits: Any = (_tables if is_table else _images)(file, parts, request, notes)
+    if unused := sorted(set(file.members) - {names_key, *(key for pair in pairs for key in pair)}):
+        notes.append(f"These arrays are not used: {', '.join(unused)}.")
+    train, val = splits[0], splits[1] if len(splits) > 1 else None
+    how = {"standard": train.standard} if is_table else {"tone": train.tone}
+    channels = 1 if is_table or arrays[0].shape[-1] == 1 else 3
+    return Source(train, val, tuple(map(str, names)), channels, tuple(notes), **how)
 
-    levels = [_find_levels(file, key, x) for (key, _), x in zip(pairs, images, strict=True)]
+
+class _Part(NamedTuple):
+    key: str
+    values: np.ndarray
+    classes: np.ndarray
+
+
+def _read_splits(
+    file: NpzFile, request: Request, notes: list[str]
+) -> tuple[list[tuple[str, str]], list[np.ndarray], list[np.ndarray]]:
+    """The keys, labels and inputs for training, and for the first labelled validation split."""
+    pairs, labels, arrays = list[tuple[str, str]](), list[np.ndarray](), list[np.ndarray]()
+    more = () if request.reading == "first" else ("dev", "eval")
+    for splits in ("train", "training", ""), (*VALIDATION_NAMES, *more):
+        for split in splits:
+            x_key, y_key = (
+                _find_key(file, _IMAGE_WORDS, split),
+                _find_key(file, _LABEL_WORDS, split),
+            )
+            if x_key and y_key:
+                x = _read_inputs(file, x_key)
+                y = _read_labels(file, y_key, len(x))
+                # Competitions withhold labels as -1.
+                if not pairs or set(y.tolist()) != {-1} or -1 in labels[0].tolist():
+                    pairs.append((x_key, y_key))
+                    arrays.append(x)
+                    labels.append(y)
+                    break
+            if x_key and pairs:
+                notes.append(f"Array {x_key} has no labels, so it cannot serve for validation.")
+            elif x_key or y_key:
+                missing = "labels" if x_key else "images"
+                raise UsageError(f"Array {x_key or y_key} has no array of {missing}: {file.path}")
+        if not pairs:
+            raise UsageError(
+                "Expected arrays named x_train and y_train, or x and y, but found "
+                f"{', '.join(file.members) or 'none'}: {file.path}"
+            )
+    return pairs, labels, arrays
+
+
+def _tables(file: NpzFile, parts: list[_Part], request: Request, notes: list[str]) -> list[Any]:
+    width = len(request.standard.mean) if request.standard else parts[0].values.shape[1]
+    for key, values, _ in parts:
+        if values.shape[1:] != (width,):
+            raise UsageError(
+                f"Array {key} has shape {values.shape}, where rows of {width} features are "
+                f"expected: {file.path}"
+            )
+        _find_levels(file, key, values)  # Refuses what is not finite.
+    standard = request.standard or Standard.of(parts[0].values)
+    notes.append(
+        f"These are rows of {width:,} features. Each is standardised, and none is rounded."
+    )
+    return [TableExamples(x, y, standard, str(file.members[key].CRC)) for key, x, y in parts]
+
+
+def _images(file: NpzFile, parts: list[_Part], request: Request, notes: list[str]) -> list[Any]:
+    if len({part.values.shape[-1] == 1 for part in parts}) > 1:
+        raise UsageError(f"One split is grey and the other is in colour: {file.path}")
+    levels = [_find_levels(file, key, x, stretch=request.reading == "auto") for key, x, _ in parts]
     black, white = min(low for low, _ in levels), max(high for _, high in levels)
     if any(white - black > _MAX_RANGE_RATIO * (high - low) for low, high in levels):
         ranges = " and ".join(f"{low:g} to {high:g}" for low, high in levels)
         raise UsageError(f"The splits have unlike pixel ranges, {ranges}: {file.path}")
-
-    splits = []
-    for (image_key, label_key), x, y in zip(pairs, images, labels, strict=True):
-        if unknown := sorted(set(y.tolist()) - set(values.tolist())):
-            raise UsageError(
-                f"Array {label_key} has the class {unknown[0]!r}, which is not in "
-                f"{names_key or train_keys[1]}: {file.path}"
-            )
-        checksum = f"{file.members[image_key].CRC} {black} {white}"
-        splits.append(ArrayExamples(x, np.searchsorted(values, y), (black, white), checksum))
-
-    notes = []
     if (black, white) != (0, 255):
         notes.append(f"Pixel values are read with {black:g} as black and {white:g} as white.")
-    if unused := sorted(set(file.members) - {names_key, *(key for pair in pairs for key in pair)}):
-        notes.append(f"These arrays are not used: {', '.join(unused)}.")
-    val = splits[1] if len(splits) > 1 else None
-    return Source(splits[0], val, tuple(map(str, names)), channels.pop(), tuple(notes))
-
-
-def _find_pair(file: NpzFile, splits: tuple[str, ...]) -> tuple[str, str] | None:
-    """The keys of the images and labels of the first of `splits` that the file has."""
-    for split in splits:
-        images, labels = _find_key(file, _IMAGE_WORDS, split), _find_key(file, _LABEL_WORDS, split)
-        if images and labels:
-            return images, labels
-        if images or labels:
-            missing = "labels" if images else "images"
-            raise UsageError(f"Array {images or labels} has no array of {missing}: {file.path}")
-    return None
+    checksum = lambda key: f"{file.members[key].CRC} {black} {white}"
+    splits = [ArrayExamples(x, y, (black, white), checksum(key)) for key, x, y in parts]
+    tone = request.tone or USUAL
+    if request.tone is None and request.reading == "auto":
+        sample = [contrast.small(splits[0].raw(row)) for row in contrast.spread(len(splits[0]))]
+        tone = contrast.of_images(sample, tone, notes, bands=True)
+    return [dataclasses.replace(split, tone=tone) for split in splits]
 
 
 def _find_key(file: NpzFile, words: tuple[str, ...], split: str) -> str | None:
@@ -98,9 +149,11 @@ def _find_key(file: NpzFile, words: tuple[str, ...], split: str) -> str | None:
     return next((keys[spelling] for spelling in spellings if spelling in keys), None)
 
 
-def _read_images(file: NpzFile, key: str) -> np.ndarray:
+def _read_inputs(file: NpzFile, key: str) -> np.ndarray:
     images = file.read(key, may_be_large=True)
     if images.dtype.kind in "buif" and images.size:
+        if images.ndim == 2:
+            return images
         if images.ndim == 3:
             return images[..., None]
         if images.ndim == 4 and images.shape[3] in _CHANNELS:
@@ -109,7 +162,8 @@ def _read_images(file: NpzFile, key: str) -> np.ndarray:
             return images.transpose(0, 2, 3, 1)
     raise UsageError(
         f"Array {key} is {images.dtype} of shape {images.shape}, but images are numbers of shape "
-        f"(N, H, W), (N, H, W, C) or (N, C, H, W) with C of 1, 3 or 4: {file.path}"
+        "(N, H, W), (N, H, W, C) or (N, C, H, W) with C of 1, 3 or 4, and a table (N, F): "
+        f"{file.path}"
     )
 
 
@@ -129,9 +183,9 @@ def _read_labels(file: NpzFile, key: str, count: int) -> np.ndarray:
         return _as_text(labels)
     if labels.dtype.kind in "buif" and np.isfinite(labels).all():
         whole = labels.astype(np.int64)
-        if (whole == labels).all() and whole.min() >= 0:
+        if (whole == labels).all():
             return whole
-    raise UsageError(f"Array {key} must hold strings or whole numbers from 0 up: {file.path}")
+    raise UsageError(f"Array {key} must hold strings or whole numbers, one class each: {file.path}")
 
 
 def _as_text(values: np.ndarray) -> np.ndarray:
@@ -139,8 +193,13 @@ def _as_text(values: np.ndarray) -> np.ndarray:
     return np.array([unicodedata.normalize("NFC", text) for text in texts])
 
 
-def _find_levels(file: NpzFile, key: str, images: np.ndarray) -> tuple[float, float]:
-    """The values of black and white: a usual range if one fits, or else the array's extremes."""
+def _find_levels(
+    file: NpzFile, key: str, images: np.ndarray, stretch: bool = False
+) -> tuple[float, float]:
+    """The values of black and white: a usual range if one fits, or else the array's extremes.
+
+    With `stretch`, a narrow band of a range does not count as fitting it.
+    """
     if images.dtype == np.uint8:
         return 0, 255
     low, high, whole = math.inf, -math.inf, True
@@ -151,8 +210,7 @@ def _find_levels(file: NpzFile, key: str, images: np.ndarray) -> tuple[float, fl
             raise UsageError(f"Array {key} holds NaN or infinite values: {file.path}")
         low, high = min(low, float(chunk.min())), max(high, float(chunk.max()))
         whole = whole and (chunk.dtype.kind != "f" or bool((chunk == np.rint(chunk)).all()))
-    if low >= 0 and high <= 1:
-        return 0, 1
-    if low >= 0 and high <= 255 and whole:
-        return 0, 255
-    return min(low, 0), max(high, 0)
+    black, white = min(low, 0), max(high, 0)
+    if low >= 0 and (high <= 1 or (high <= 255 and whole)):
+        black, white = 0, 1 if high <= 1 else 255
+    return (low, high) if stretch and 0 < high - low < (white - black) / 8 else (black, white)

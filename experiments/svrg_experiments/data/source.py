@@ -1,10 +1,15 @@
 """What every kind of source provides."""
 
 import dataclasses
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from PIL import Image
+
+from svrg_experiments.data.decoding import USUAL, Tone
+from svrg_experiments.data.table import Standard
+
+Reading = Literal["auto", "plain", "first"]
 
 # In order of preference, so that a test split is used only when there is no other.
 VALIDATION_NAMES = ("val", "valid", "validation", "test", "testing")
@@ -38,6 +43,8 @@ class Source:
     channels: int
     notes: tuple[str, ...] = ()
     holdout: float = 0.2
+    tone: Tone = USUAL
+    standard: Standard | None = None  # For a table of features.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,3 +54,6 @@ class Request:
     data: str
     data_dir: str | None
     memory_limit: int
+    reading: Reading = "auto"
+    tone: Tone | None = None  # In place of the data's own, as is the next.
+    standard: Standard | None = None

@@ -8,6 +8,7 @@ from PIL import Image
 
 from svrg_experiments.data.prefetch import pieces, prefetched
 from svrg_experiments.data.source import Examples
+from svrg_experiments.data.table import TableExamples
 from svrg_experiments.data.transforms import Shape, centre_crop, is_tiny
 
 # Pillow stores an RGB pixel in four bytes, and an image object takes about a kilobyte more.
@@ -31,7 +32,7 @@ class Split:
         in_memory: bool,
         spare_bytes: int = 0,
     ) -> None:
-        self.shape = shape
+        self.shape, self.in_memory = shape, in_memory
         self._examples = examples
         self._rows = rows
         self._spare_bytes = spare_bytes
@@ -51,14 +52,18 @@ class Split:
 
     def mislabelled(self, share: float, classes: int) -> "Split":
         """A copy in which a fixed random `share` of the examples has one of the other classes."""
-        rng, result = np.random.RandomState(0), copy.copy(self)
+        rng = np.random.RandomState(0)
         wrong = rng.permutation(len(self)) < round(share * len(self))
         labels = self.labels(np.arange(len(self))) + wrong * rng.randint(1, classes, len(self))
-        result._labels = (labels % classes).astype(np.int32)
+        return self.relabelled(labels % classes)
+
+    def relabelled(self, labels: np.ndarray) -> "Split":
+        result = copy.copy(self)
+        result._labels = labels.astype(np.int32)
         return result
 
     def pixels(self, indices: np.ndarray) -> np.ndarray:
-        """The uint8 images, resized and cropped for evaluation."""
+        """The uint8 images, resized and cropped for evaluation. A table gives float32."""
         if self._pixels is None:
             return self._decode(self._rows[indices])
         return self._pixels.take(indices, axis=0)
@@ -75,13 +80,15 @@ class Split:
         return image
 
     def _decode(self, rows: np.ndarray) -> np.ndarray:
+        if isinstance(self._examples, TableExamples):
+            return self._examples.inputs(rows)
         pixels = np.empty((len(rows), *self.shape), np.uint8)
         for position, row in enumerate(rows):
             pixels[position] = centre_crop(self._examples.image(row), self.shape)
         return pixels
 
     def _decode_all(self) -> np.ndarray:
-        if is_tiny(self.shape):
+        if is_tiny(self.shape) or isinstance(self._examples, TableExamples):
             return self._decode(self._rows)
         pixels = np.empty((len(self), *self.shape), np.uint8)
         parts = pieces(slice(0, len(self)), self.shape)

@@ -22,7 +22,9 @@ def is_tiny(shape: Shape) -> bool:
 
 def centre_crop(image: Image.Image, shape: Shape) -> np.ndarray:
     """The middle of the image as uint8 of `shape`, without distortion."""
-    height, width, _ = shape
+    height, width, channels = shape
+    if len(image.getbands()) != channels:
+        image = image.convert("L" if channels == 1 else "RGB")
     scale = min(image.width / width, image.height / height)
     if not is_tiny(shape):
         scale *= _CENTRE_SHARE
@@ -33,7 +35,9 @@ def centre_crop(image: Image.Image, shape: Shape) -> np.ndarray:
 
 
 def normalise(pixels: np.ndarray) -> np.ndarray:
-    """Turns uint8 of shape [B, H, W, C] into the float32 that a model sees."""
+    """Turns uint8 of shape [B, H, W, C] into what a model sees. A table's float32 is that."""
+    if pixels.dtype == np.float32:
+        return pixels
     scale, shift = _scale_and_shift(pixels.shape[1:])
     images = pixels.astype(np.float32)
     images *= scale

@@ -9,7 +9,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from svrg_experiments.models import authors
+from svrg_experiments.models import authors, own
 from svrg_experiments.models.cnn import CNN
 from svrg_experiments.models.convnext import ConvNeXt
 from svrg_experiments.models.mixer import Mixer
@@ -84,7 +84,7 @@ def build(
     """Describes a model for one kind of data, allocating nothing.
 
     Args:
-        name: A key of `MODELS`.
+        name: A key of `MODELS`, or `package.module:factory`, which is imported.
         image_shape: Height, width and channels.
         classes: The number of logits.
         dtype: The type to compute in. Parameters and logits are float32 regardless.
@@ -94,8 +94,14 @@ def build(
     Raises:
         ValueError: If the name is unknown, or the model cannot take the other arguments.
     """
+    if own.is_own(name):
+        if drop_path:
+            raise ValueError(f"{name} sets its own dropout: leave drop_path unset")
+        return own.build(name, image_shape, classes, jnp.dtype(dtype))
     if name not in MODELS:
-        raise ValueError(f"unknown model {name!r}: choose one of {', '.join(MODELS)}")
+        raise ValueError(
+            f"unknown model {name!r}: choose one of {', '.join(MODELS)}, or package.module:factory"
+        )
     model = MODELS[name]
     if len(image_shape) != 3 or min(image_shape) < 1:
         raise ValueError(f"image_shape is {image_shape}: give a positive (height, width, channels)")

@@ -52,6 +52,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "ema": None,
     "keep_best": False,
     "track_every": None,
+    "reading": "first",
 }
 
 
@@ -80,14 +81,18 @@ class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
         return epoch % self.eval_every == 0 or epoch == self.epochs
 
     def changes(self) -> dict[str, Any]:
-        """The settings that differ from the defaults."""
+        """The settings that differ from the defaults. An old folder's reading is its default."""
         default = dataclasses.asdict(Settings())
-        return {k: v for k, v in dataclasses.asdict(self).items() if v != default[k]}
+        return {
+            k: v
+            for k, v in dataclasses.asdict(self).items()
+            if v != default[k] and (k, v) != ("reading", "first")
+        }
 
     def data_options(self) -> dict[str, Any]:
         """The arguments of `data.load` and `data.describe`."""
         names = ("data", "image_size", "train_examples", "val_examples", "classes", "data_dir")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "reading")}
 
 
 def from_record(record: dict[str, Any]) -> Settings:

@@ -14,6 +14,7 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+_MOST = {"epochs": 10**6, "image_size": 4096, "track_points": 10**6}
 _RANGES = {
     "above 0": (
         lambda x: x > 0,
@@ -36,6 +37,9 @@ _RANGES = {
 
 
 def check(settings: "Settings") -> None:
+    for name, value in vars(settings).items():
+        if isinstance(value, int) and name != "seed" and value > (most := _MOST.get(name, 10**9)):
+            raise UsageError(f"{flag(name)} can be at most {most:,}, not {value}")
     for wanted, (holds, names) in _RANGES.items():
         for name in names.split():
             value = getattr(settings, name)

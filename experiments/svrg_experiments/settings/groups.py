@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Literal
 
+from svrg_experiments.data import Reading
+
 MethodName = Literal[
     "baseline",
     "svrg",
@@ -32,7 +34,7 @@ class Run:
     """What to train."""
 
     model: str = "mlp4"
-    """One of the names that `svrg-optax models` prints."""
+    """One of the names that `svrg-optax models` prints, or your own package.module:factory."""
     data: str = "digits"
     """digits, an image folder, an .npz file, a name such as cifar10, or tfds:NAME."""
     method: MethodName = "alpha"
@@ -137,6 +139,9 @@ class Data:
     """Keep only this many classes."""
     data_dir: str | None = None
     """Where TFDS data sets are prepared."""
+    reading: Reading = "auto"
+    """auto finds splits and contrast. plain takes each folder of --data for a class, and pixels as
+    they are. first is for runs of the first release."""
     label_noise: float = 0.0
     """Give this share of the training images another class. It is the same for every seed."""
 

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from svrg_experiments import presets
+from svrg_experiments import models, presets
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings, flag
 
@@ -128,6 +128,10 @@ def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
 
 def cells(study: Study, overrides: Mapping[str, Any], *, first: bool = False) -> list[Cell]:
     """`first` takes the presets of the first release."""
+    if models.is_own(own := overrides.get("model", "")):
+        study = dataclasses.replace(
+            study, panels=_with_model(study.panels, own), lines=_with_model(study.lines, own)
+        )
     varied = {"seed", *(study.x[:1] if study.x else ())}
     varied.update(*study.panels.values(), *study.lines.values())
     if clash := sorted(varied & set(overrides)):
@@ -158,6 +162,11 @@ def cells(study: Study, overrides: Mapping[str, Any], *, first: bool = False) ->
             )
         )
     return result
+
+
+def _with_model(axis: Axis, model: str) -> Axis:
+    """The user's own model takes the place of those that an axis compares."""
+    return {model: {}} if any("model" in changes for changes in axis.values()) else axis
 
 
 def _canonical(settings: Settings, swept_alpha: bool) -> Settings:

@@ -1,7 +1,11 @@
 """A run's Orbax checkpoints, each named by the number of finished epochs."""
 
 import contextlib
+import errno
+import logging
+import os
 import shutil
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,9 +15,20 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from svrg_experiments.errors import UsageError
+from svrg_experiments.training import folder
 from svrg_experiments.training.programs import State
 
 LATEST = "checkpoints"
+_DISK_ERRORS = (
+    errno.ENOSPC,
+    errno.EDQUOT,
+    errno.EFBIG,
+    errno.EROFS,
+    errno.EACCES,
+    errno.EIO,
+    errno.ENOTSUP,
+    errno.EXDEV,
+)
 
 
 def epochs(run: Path, kind: str = LATEST) -> list[int]:
@@ -51,8 +66,30 @@ def write(run: Path, kind: str, epoch: int, tree: Any, keep: int | None = None) 
     options = ocp.CheckpointManagerOptions(
         max_to_keep=keep, enable_async_checkpointing=False, cleanup_tmp_directories=True
     )
-    with ocp.CheckpointManager(run.resolve() / kind, options=options) as manager:
-        manager.save(epoch, args=ocp.args.StandardSave(tree), force=True)
+    directory = run.resolve() / kind
+    try:
+        with _quiet(), ocp.CheckpointManager(directory, options=options) as manager:
+            manager.save(epoch, args=ocp.args.StandardSave(tree), force=True)
+    except Exception as error:  # Orbax and TensorStore wrap the system's error in many types.
+        causes = "".join(traceback.format_exception(error))
+        code = next((code for code in _DISK_ERRORS if os.strerror(code) in causes), None)
+        if code is None:
+            raise
+        for partial in directory.glob("*.orbax-checkpoint-tmp*"):
+            shutil.rmtree(partial, ignore_errors=True)
+        with folder.writing(directory / str(epoch)):
+            raise OSError(code, os.strerror(code)) from error
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Orbax logs a failure at length, for each array, before it raises."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(before)
 
 
 def keep_only(run: Path, kind: str, epoch: int | None) -> None:

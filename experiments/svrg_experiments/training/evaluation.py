@@ -28,8 +28,12 @@ def evaluate(
     batch_size: int,
 ) -> Scores:
     """`weights` has `params` and `stats`."""
+    return score_split(network, weights, getattr(dataset, split), batch_size)
+
+
+def score_split(network: Network, weights: Any, examples: data.Split, batch_size: int) -> Scores:
     batch_size += -batch_size % jax.device_count()
-    batches = data.eval_batches(dataset, split, batch_size, **devices.share())
+    batches = data.in_order(examples, batch_size, **devices.share())
     sums = []
     for batch in batches:
         sums.append(_sums(network, weights.params, weights.stats, devices.shard(batch)))

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from flax import traverse_util
 
 from svrg_experiments import console, data, models
 from svrg_experiments.errors import UsageError
@@ -23,7 +22,8 @@ def start(settings: Settings, network: models.Network, dataset: data.Dataset) ->
             f"--init-from {settings.init_from} holds {trained.model}. Pass --model {trained.model}"
         )
     taken = dict(trained.params)
-    if settings.new_head or trained.class_names != dataset.class_names:
+    names = trained.interface and trained.interface.class_names
+    if settings.new_head or names != dataset.class_names:
         head = next(name for name in network.layers[-1][::-1] if _has_matrix(params[name]))
         taken[head] = jax.device_get(params[head])
         console.note(
@@ -31,29 +31,16 @@ def start(settings: Settings, network: models.Network, dataset: data.Dataset) ->
         )
     else:
         console.note(f"Starting from epoch {trained.epoch} of {settings.init_from}, with its head")
-    _check_shapes(
-        {"params": taken, "stats": trained.stats},
-        {"params": params, "stats": stats},
-        settings,
-        trained,
-    )
+    if misfit := weights.misfit(trained._replace(params=taken), params, stats):
+        size = (
+            " x ".join(map(str, trained.interface.image_shape)) if trained.interface else "a size"
+        )
+        raise UsageError(
+            f"--init-from {settings.init_from} has {misfit}. It was trained on images of {size}: "
+            "match that with --image-size. An MLP's widths also follow the number of classes"
+        )
     return taken, trained.stats
 
 
 def _has_matrix(tree: Any) -> bool:
     return any(leaf.ndim > 1 for leaf in jax.tree.leaves(tree))
-
-
-def _check_shapes(found: Any, wanted: Any, settings: Settings, trained: weights.Trained) -> None:
-    found, wanted = (
-        {name: x.shape for name, x in traverse_util.flatten_dict(tree, sep="/").items()}
-        for tree in (found, wanted)
-    )
-    for name in sorted({*found, *wanted}):
-        if found.get(name) != wanted.get(name):
-            shape = " x ".join(map(str, trained.image_shape or ())) or "its own size"
-            raise UsageError(
-                f"--init-from {settings.init_from} has {name} of shape {found.get(name)}, where "
-                f"this run needs {wanted.get(name)}. It was trained on images of {shape}: match "
-                "that with --image-size. An MLP's widths also follow the number of classes"
-            )

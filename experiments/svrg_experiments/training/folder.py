@@ -1,18 +1,18 @@
-"""A run's folder: its lock, its settings and its records."""
+"""A run's folder: its settings and its records."""
 
 import contextlib
 import dataclasses
+import errno
 import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from svrg_experiments import data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings, flag, from_record
+from svrg_experiments.training import extension
 
 FORMAT_VERSION = 1
 
@@ -20,51 +20,54 @@ Row = dict[str, Any]
 
 # These do not change a result. The data are compared by their fingerprint, not by their path.
 _FREE = ("data", "data_dir", "cache_limit_gib", "cache_on_host")
+_RESULTS = ("metrics.jsonl", "checkpoints", "tensorboard")
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock when its process ends, however it ends."""
-    lock = filelock.FileLock(folder / ".lock", blocking=False)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise UsageError(f"Another process is already running in: {folder}") from None
-    except OSError as error:
-        raise UsageError(f"Cannot write to {folder}: {error.strerror}") from error
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
-    finally:
-        lock.release()
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        remedy = ". The disk is full: make room, and the same command resumes" * full
+        raise UsageError(f"Cannot write {path}: {error.strerror}{remedy}") from error
 
 
 def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
-    """Records the settings in a new folder, or checks that an old one has the same."""
-    if not (folder / "settings.json").exists():
-        if any(
-            (folder / name).exists() for name in ("metrics.jsonl", "checkpoints", "tensorboard")
-        ):
-            raise UsageError(
-                f"There are results but no settings.json in {folder}. Use another --out"
-            )
-        record = {
-            "format_version": FORMAT_VERSION,
-            "data_fingerprint": dataset.fingerprint,
-            "class_names": dataset.class_names,
-            "image_shape": dataset.image_shape,
-            "settings": dataclasses.asdict(settings),
-        }
-        write_whole(folder / "settings.json", json.dumps(record, indent=2) + "\n")
-    check(folder, settings, dataset.fingerprint)
+    """Records the settings in a folder with no finished epoch, or checks that they are the same."""
+    path = folder / "settings.json"
+    if not path.exists() and any((folder / name).exists() for name in _RESULTS):
+        raise UsageError(f"There are results but no settings.json in {folder}. Use another --out")
+    if path.exists() and (stored := read_settings(folder)[0]) and has_epochs(folder):
+        if extension.check(folder, stored, settings, _changed(stored, settings)):
+            check(folder, dataclasses.replace(settings, epochs=stored.epochs), dataset.fingerprint)
+            record = _record(folder)
+            record["settings"]["epochs"] = settings.epochs
+            write_whole(path, json.dumps(record, indent=2) + "\n")
+        check(folder, settings, dataset.fingerprint)
+        return
+    paths = {"data": settings.data * data.is_path(settings.data), "data_dir": settings.data_dir}
+    record = {
+        "format_version": FORMAT_VERSION,
+        "data_fingerprint": dataset.fingerprint,
+        "settings": dataclasses.asdict(settings),
+        "places": {key: os.path.abspath(os.path.expanduser(x)) for key, x in paths.items() if x},
+        **dataset.interface.to_json(),
+    }
+    write_whole(path, json.dumps(record, indent=2) + "\n")
+
+
+def has_epochs(folder: Path) -> bool:
+    rows = folder / "metrics.jsonl"
+    saved = any(path.name.isdecimal() for path in folder.glob("checkpoints/*"))
+    return saved or (rows.exists() and b"\n" in rows.read_bytes())
 
 
 def check(folder: Path, settings: Settings, fingerprint: str) -> None:
     stored, stored_fingerprint = read_settings(folder)
     changes = [
-        f"{flag(name)} {old} (now {getattr(settings, name)})"
-        for name, old in dataclasses.asdict(stored).items()
-        if name not in _FREE and old != getattr(settings, name)
+        f"{flag(name)} {getattr(stored, name)} (now {getattr(settings, name)})"
+        for name in _changed(stored, settings)
     ]
     if fingerprint != stored_fingerprint and not changes:
         changes = [f"other images or labels, from --data {stored.data}"]
@@ -72,8 +75,16 @@ def check(folder: Path, settings: Settings, fingerprint: str) -> None:
         raise UsageError(f"{folder} holds a run with {', '.join(changes)}. Use another --out")
 
 
+def _changed(stored: Settings, settings: Settings) -> list[str]:
+    return [
+        name
+        for name, old in vars(stored).items()
+        if name not in _FREE and old != getattr(settings, name)
+    ]
+
+
 def has_first_presets(out: Path, pattern: str) -> bool:
-    """Whether the first release began a run at `pattern` in `out`, which then keeps its presets."""
+    """Whether the first release began a run at `pattern` in `out`, which keeps its ways."""
     for path in out.glob(f"{pattern}settings.json"):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             if "init" not in json.loads(path.read_bytes())["settings"]:
@@ -98,17 +109,24 @@ def read_settings(folder: Path) -> tuple[Settings, str]:
     )
 
 
-def read_labels(folder: Path) -> tuple[tuple[str, ...], tuple[int, int, int]] | None:
-    """The class names and the image's shape, which the first release did not store."""
-    read_settings(folder)
-    record = json.loads((folder / "settings.json").read_bytes())
-    if "class_names" not in record:
-        return None
+def read_interface(folder: Path) -> data.Interface | None:
+    """None for a run of the first release."""
+    record = _record(folder)
     try:
-        height, width, channels = map(int, record["image_shape"])
-        return tuple(map(str, record["class_names"])), (height, width, channels)
+        return data.Interface.from_json(record) if "class_names" in record else None
     except (KeyError, TypeError, ValueError) as error:
         raise UsageError(f"{folder / 'settings.json'} is damaged: {error}") from error
+
+
+def read_places(folder: Path) -> dict[str, str]:
+    """Where `data` and `data_dir` were, as absolute paths."""
+    places = _record(folder).get("places")
+    return {key: str(path) for key, path in places.items()} if isinstance(places, dict) else {}
+
+
+def _record(folder: Path) -> dict[str, Any]:
+    read_settings(folder)  # It reports any damage.
+    return json.loads((folder / "settings.json").read_bytes())
 
 
 def read_rows(folder: Path, count: int) -> list[Row]:
@@ -129,14 +147,19 @@ def write_rows(folder: Path, rows: list[Row]) -> None:
 
 
 def append_row(folder: Path, row: Row) -> None:
-    _write(folder / "metrics.jsonl", "a", json.dumps(row) + "\n")
+    with writing(path := folder / "metrics.jsonl"):
+        _write(path, "a", json.dumps(row) + "\n")
 
 
 def write_whole(path: Path, text: str | bytes) -> None:
     """Leaves the old file or the new one, whenever the process is killed."""
     partial = path.with_name(path.name + ".partial")
-    _write(partial, "w", text)
-    partial.replace(path)
+    with writing(path):
+        try:
+            _write(partial, "w", text)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 def _write(path: Path, mode: str, text: str | bytes) -> None:

@@ -1,7 +1,6 @@
 """A dry run: what a run would need, from shapes alone."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from svrg_experiments.settings import Settings, flag
 from svrg_experiments.training import devices, objective, programs
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
+from svrg_experiments.training.room import bytes_of
 
 
 def show(settings: Settings) -> None:
@@ -42,12 +42,12 @@ def show(settings: Settings) -> None:
     method, size = METHODS[settings.method], plan.cache_bytes(state.params)
     own = "snapshot and full gradient" if method.snapshots else "the method's other state"
     memory = {
-        "parameters and statistics": _bytes(
+        "parameters and statistics": bytes_of(
             (state.params, state.stats, state.reference, state.average)
         ),
-        "base optimizer": _bytes(state.opt_state[1:]),
-        own: _bytes(state.opt_state[0]) - method.table * size,
-        "gradients in a step": _bytes(state.params)
+        "base optimizer": bytes_of(state.opt_state[1:]),
+        own: bytes_of(state.opt_state[0]) - method.table * size,
+        "gradients in a step": bytes_of(state.params)
         * (method.step_gradients + bool(plan.corrected.any())),
         f"activations of {examples}, before compiler savings": _activations(
             network, state, sizes.classes, examples
@@ -59,10 +59,6 @@ def show(settings: Settings) -> None:
         memory[where + (" (over --cache-limit-gib, so refused)" if over else "")] = size
     title = f"memory on each of {jax.device_count()} device(s), calculated"
     console.table([title, ""], [(name, console.size(size)) for name, size in memory.items()])
-
-
-def _bytes(tree: Any) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def _activations(network: Any, state: programs.State, classes: int, examples: int) -> int:
@@ -77,5 +73,7 @@ def _activations(network: Any, state: programs.State, classes: int, examples: in
         return jax.vjp(lambda p: loss(p, batch, stats, jax.random.key(0))[0], params)[1]
 
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), state[:2])
-    two, three = (_bytes(jax.eval_shape(lambda p, s, n=n: kept(p, s, n), *shapes)) for n in (2, 3))
+    two, three = (
+        bytes_of(jax.eval_shape(lambda p, s, n=n: kept(p, s, n), *shapes)) for n in (2, 3)
+    )
     return (three - two) * examples

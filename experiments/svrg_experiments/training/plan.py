@@ -11,6 +11,8 @@ from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
 from svrg_experiments.training.methods import METHODS
 
+_MOST_STEPS = 10**8
+
 
 class Plan:
     """Each array has a row for each epoch and a column for each step.
@@ -40,6 +42,11 @@ class Plan:
             raise UsageError(
                 f"The batch size {settings.batch_size} is larger than the {train_examples} "
                 f"training images in: {settings.data}"
+            )
+        if settings.epochs * steps > _MOST_STEPS:
+            raise UsageError(
+                f"A run can have at most {_MOST_STEPS:,} steps, not {settings.epochs * steps:,}. "
+                "Lower --epochs, or raise --batch-size"
             )
         if steps < 2 and (method.optimal or settings.track_variance or settings.track_coefficient):
             raise UsageError(

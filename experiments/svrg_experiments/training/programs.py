@@ -26,9 +26,12 @@ class State(NamedTuple):
     average: Any = None  # With --ema: the moving averages of `params` and `stats`, by those names.
 
 
+_build = functools.lru_cache(maxsize=4)(models.build)  # A user's model equals only itself.
+
+
 def network(settings: Settings, image_shape: tuple[int, int, int], classes: int) -> models.Network:
     try:
-        return models.build(
+        return _build(
             settings.model,
             image_shape,
             classes,
@@ -61,7 +64,10 @@ class Programs:
         )
         # Devices can sum their own examples, and reduce once, if nothing ties a batch together.
         self.sums_locally = jax.device_count() > 1 and not (
-            network.stochastic or self.abstract_state.stats or settings.accumulate > 1
+            network.stochastic
+            or self.abstract_state.stats
+            or settings.accumulate > 1
+            or models.is_own(settings.model)
         )
         local: dict[str, Any] = (
             {"mesh": devices.mesh(), "separable": True} if self.sums_locally else {}

@@ -15,7 +15,16 @@ import numpy as np
 from svrg_experiments import console, data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import best, checkpoints, devices, events, folder, minimum
+from svrg_experiments.training import (
+    best,
+    checkpoints,
+    devices,
+    events,
+    folder,
+    lock,
+    minimum,
+    room,
+)
 from svrg_experiments.training.evaluation import evaluate
 from svrg_experiments.training.folder import Row
 from svrg_experiments.training.programs import State
@@ -33,7 +42,7 @@ class Diverged(UsageError):
 @functools.lru_cache(maxsize=1)
 def _load(**options: Any) -> data.Dataset:
     dataset = data.load(**options)
-    for text in dataset.notes:
+    for text in (dataset.summary(), *dataset.notes):
         console.note(text)
     return dataset
 
@@ -90,7 +99,9 @@ def run(
                 kept = f"The checkpoint of epoch {saved} is kept" if saved else "No checkpoint is"
                 raise Diverged(
                     f"The loss is not finite in epoch {number}. {kept} in {out}. "
-                    "Try a lower --learning-rate, or --clip-norm",
+                    "Try a lower --learning-rate, or --clip-norm"
+                    + ", with another --out"
+                    * bool(rows or lines),
                     rows,
                 )
             rows.append(row)
@@ -111,10 +122,13 @@ def _open(
 ) -> tuple[list[Row], State, Callable[[Row], None]]:
     """Returns the finished rows, the state after them, and the function that records a new row."""
     # Before the folder is claimed, since the weights to start from may be refused.
-    first = None if checkpoints.latest_epoch(out) else trainer.initial_state()
+    done = checkpoints.latest_epoch(out)
+    if done < trainer.settings.epochs:
+        room.check_disk(out, trainer.programs.abstract_state)
+    first = None if done else trainer.initial_state()
 
     def claim() -> None:
-        stack.enter_context(folder.locked(out))
+        stack.enter_context(lock.locked(out))
         folder.claim(out, trainer.settings, trainer.dataset)
 
     devices.on_first_process(claim)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import svrg_optax as svrg
-from svrg_experiments import console, data
+from svrg_experiments import console, data, models
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import devices, fine_tuning, programs, tracking
+from svrg_experiments.training import devices, fine_tuning, programs, room, tracking
 from svrg_experiments.training.epoch import Epoch
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
@@ -37,6 +37,8 @@ class Trainer:
         self.settings, self.dataset = settings, dataset
         self.plan = Plan(settings, len(dataset.train))
         devices.check_batch_size(settings)
+        if dataset.standard:
+            _check_for_a_table(settings)
         network = programs.network(settings, dataset.image_shape, len(dataset.class_names))
         self.programs = programs.programs(settings, network, self.plan.steps)
         self._source = data.TrainBatches(
@@ -49,6 +51,8 @@ class Trainer:
             **devices.share(),
         )
         self.cache_bytes = self._cache_bytes()
+        batch = settings.batch_size * math.prod(dataset.image_shape)
+        room.check_memory(self.programs.abstract_state, batch)
 
     def initial_state(self) -> State:
         first = fine_tuning.start(self.settings, self.programs.network, self.dataset)
@@ -152,6 +156,16 @@ class Trainer:
                 * (self.plan.store == "cache")
             )
         return size
+
+
+def _check_for_a_table(settings: Settings) -> None:
+    if settings.augment or not (
+        settings.model in ("logistic", "mlp2", "mlp4") or models.is_own(settings.model)
+    ):
+        raise UsageError(
+            "A table of features needs --model logistic, mlp2, mlp4 or your own, and no --augment: "
+            f"{settings.data}"
+        )
 
 
 def _copy(tree: Any) -> Any:

@@ -9,7 +9,7 @@ import safetensors
 import safetensors.numpy
 from flax import traverse_util
 
-from svrg_experiments.data import transforms
+from svrg_experiments import data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.training import best, checkpoints, folder
 
@@ -19,14 +19,12 @@ FORMAT_VERSION = 1
 
 
 class Trained(NamedTuple):
-    """`class_names` and `image_shape` are None for a run of the first release."""
-
     model: str
+    dtype: Any
     params: Any
     stats: Any
     epoch: int
-    class_names: tuple[str, ...] | None = None
-    image_shape: tuple[int, int, int] | None = None
+    interface: data.Interface | None  # A run of the first release did not store it.
 
 
 def load(path: Path, which: Which = "latest") -> Trained:
@@ -39,18 +37,28 @@ def load(path: Path, which: Which = "latest") -> Trained:
     return _from_file(path)
 
 
-def export(trained: Trained, path: Path) -> None:
-    assert trained.image_shape is not None
-    tensors = traverse_util.flatten_dict(
-        {"params": trained.params, "stats": trained.stats}, sep="/"
-    )
+def misfit(trained: Trained, params: Any, stats: Any) -> str | None:
+    """Names an array of `trained` that has another shape than in a model's own trees."""
+    found, wanted = _by_name(trained.params, trained.stats), _by_name(params, stats)
+    shape = lambda arrays, name: arrays[name].shape if name in arrays else "none"
+    for name in sorted({*found, *wanted}):
+        if shape(found, name) != shape(wanted, name):
+            return f"{name} of shape {shape(found, name)}, where {shape(wanted, name)} is needed"
+    return None
+
+
+def _by_name(params: Any, stats: Any) -> dict[str, Any]:
+    return traverse_util.flatten_dict({"params": params, "stats": stats}, sep="/")
+
+
+def export(trained: Trained, interface: data.Interface, path: Path) -> None:
+    tensors = _by_name(trained.params, trained.stats)
     description = {
         "format_version": FORMAT_VERSION,
         "model": trained.model,
+        "dtype": trained.dtype,
         "epoch": trained.epoch,
-        "class_names": trained.class_names,
-        "image_shape": trained.image_shape,
-        "preprocessing": transforms.described(trained.image_shape),
+        **interface.to_json(),
     }
     content = safetensors.numpy.save(
         {name: np.asarray(x, order="C") for name, x in tensors.items()},
@@ -76,8 +84,8 @@ def _from_run(run: Path, which: Which) -> Trained:
         run, kind, epoch, ("average",) if which == "ema" else ("params", "stats")
     )
     tree = tree.get("average", tree)
-    labels = folder.read_labels(run) or (None, None)
-    return Trained(settings.model, tree["params"], tree.get("stats") or {}, epoch, *labels)
+    weights = tree["params"], tree.get("stats") or {}
+    return Trained(settings.model, settings.dtype, *weights, epoch, folder.read_interface(run))
 
 
 def _from_file(path: Path) -> Trained:
@@ -88,11 +96,13 @@ def _from_file(path: Path) -> Trained:
                 raise ValueError(f"it has format {about['format_version']!r}. Upgrade")
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         tree = traverse_util.unflatten_dict(tensors, sep="/")
-        height, width, channels = map(int, about["image_shape"])
-        labels = tuple(map(str, about["class_names"])), (height, width, channels)
-        return Trained(
-            about["model"], tree["params"], tree.get("stats", {}), about["epoch"], *labels
+        if about["dtype"] not in ("float32", "bfloat16"):
+            raise ValueError(f"its dtype is {about['dtype']!r}")
+        weights, interface = (
+            (tree["params"], tree.get("stats", {})),
+            data.Interface.from_json(about),
         )
+        return Trained(str(about["model"]), about["dtype"], *weights, about["epoch"], interface)
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise UsageError(
             f"{path} is damaged, or `svrg-optax export` did not write it: {error}"

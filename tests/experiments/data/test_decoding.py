@@ -119,7 +119,8 @@ def test_a_truncated_image(folder, kind):
 
 def test_values_with_no_known_white(folder):
     path = write_image(folder / "train/a/depth.tif", flat("F", 7.5))
-    assert refusal(folder) == f"Corrupt image (its values lie outside 0 to 1): {path}"
+    expected = f"Cannot convert image (its values run from 7.5 to 7.5, not 0 to 1): {path}"
+    assert refusal(folder) == expected
 
 
 # Pillow accepts the first, warns of the second and refuses the third.

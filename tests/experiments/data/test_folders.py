@@ -157,21 +157,14 @@ def test_images_without_class_folders(tmp_path, splits):
     for split in splits:
         write_image(tmp_path / split / "1.png")
     assert refusal(tmp_path) == (
-        f"No class folders with images (such as cat/1.jpg) in: {tmp_path / splits[0]}"
+        f"No class folders with images (such as cat/1.jpg) in: {tmp_path / splits[0]}. "
+        "Its 1 images, such as 1.png, lie loose: sort them into such folders"
     )
 
 
 def test_splits_are_never_taken_for_classes(folder):
     (folder / "train").rename(folder / "trian")
-    assert refusal(folder) == (
-        f"No train folder of classes beside the validation folder: {folder}/val"
-    )
-
-
-def test_splits_under_other_names_are_not_taken_for_classes(folder):
-    train = (folder / "train").rename(folder / "seg_train")
-    val = (folder / "val").rename(folder / "seg_test")
-    assert refusal(folder) == f"Rename these splits to train and val: {train}, {val}"
+    assert "val looks like a split, but no training split lies beside it" in refusal(folder)
 
 
 def test_a_single_class(tmp_path):

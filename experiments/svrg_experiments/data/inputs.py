@@ -1,0 +1,118 @@
+"""What a trained model takes and gives, and new data in that form."""
+
+import dataclasses
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from svrg_experiments.data import transforms
+from svrg_experiments.data.decoding import Tone, decode
+from svrg_experiments.data.kinds import open_source
+from svrg_experiments.data.source import Reading, Request
+from svrg_experiments.data.split import Split
+from svrg_experiments.data.table import Standard
+from svrg_experiments.data.transforms import Shape
+from svrg_experiments.data.tree import Folder, some
+from svrg_experiments.errors import UsageError
+
+
+@dataclasses.dataclass(frozen=True)
+class Interface:
+    """`standard` is set for a table of features, and `tone` applies otherwise."""
+
+    class_names: tuple[str, ...]
+    image_shape: Shape
+    tone: Tone
+    standard: Standard | None
+
+    def to_json(self) -> dict[str, Any]:
+        steps = transforms.described(self.image_shape) | {"tone": self.tone._asdict()}
+        return {
+            "class_names": self.class_names,
+            "image_shape": self.image_shape,
+            "preprocessing": {"table": self.standard._asdict()} if self.standard else steps,
+        }
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> "Interface":
+        """Raises `KeyError`, `TypeError` or `ValueError` if it is damaged."""
+        height, width, channels = map(int, record["image_shape"])
+        steps = dict(record["preprocessing"])
+        fields: Any = lambda name: {
+            k: tuple(v) if isinstance(v, list) else v for k, v in dict(steps[name]).items()
+        }
+        tone, standard = (
+            (Tone(), Standard(**fields("table")))
+            if "table" in steps
+            else (Tone(**fields("tone")), None)
+        )
+        if not isinstance(record["class_names"], list):
+            raise TypeError("its class names are not a list")
+        return cls(
+            tuple(map(str, record["class_names"])), (height, width, channels), tone, standard
+        )
+
+
+def labelled(
+    interface: Interface,
+    data: str,
+    split: Literal["train", "val"],
+    data_dir: str | None,
+    reading: Reading,
+) -> tuple[Split, list[str]]:
+    """Other data, labelled by the model's classes of the same names, and notes on them."""
+    tone = None if interface.tone == Tone() else interface.tone
+    source = open_source(Request(data, data_dir, 2**31, reading, tone, interface.standard))
+    if (source.standard is None) != (interface.standard is None):
+        wanted = "a table of features" if interface.standard else "images"
+        raise UsageError(f"The model takes {wanted}, unlike: {data}")
+    examples, notes = source.train, list(source.notes)
+    if source.val is None:
+        notes.append("These data have no splits, so all of them are scored.")
+    elif split == "val":
+        examples = source.val
+    rows = np.arange(len(examples))
+    labels, known = examples.labels(rows), {name: i for i, name in enumerate(interface.class_names)}
+    if unknown := [name for i in np.unique(labels) if (name := source.class_names[i]) not in known]:
+        raise UsageError(
+            f"The model has no class {some(unknown)}. Classes are matched by name, and it has "
+            f"{some(interface.class_names, 10)}: {data}"
+        )
+    places = np.array([known.get(name, 0) for name in source.class_names])
+    return Split(examples, rows, interface.image_shape, in_memory=False).relabelled(
+        places[labels]
+    ), notes
+
+
+def unlabelled(interface: Interface, paths: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yields each example's name, and the example as the model takes it."""
+    if missing := [path for path in paths if not os.path.exists(path)]:
+        raise UsageError(f"No such file or folder: {some(missing)}")
+    for path in paths:
+        if interface.standard:
+            rows = interface.standard.apply(_features(path, len(interface.standard.mean)))
+            yield from ((f"{path}[{index}]", row) for index, row in enumerate(rows))
+            continue
+        files = Folder(path).images() if os.path.isdir(path) else [path]
+        if not files:
+            raise UsageError(f"There are no images in: {path}")
+        for file in files:
+            image = decode(file, file, interface.image_shape[2], interface.tone)
+            yield (
+                file,
+                transforms.normalise(transforms.centre_crop(image, interface.image_shape)[None])[0],
+            )
+
+
+def _features(path: str, count: int) -> np.ndarray:
+    wanted = f"The model takes an .npy file of finite numbers, of shape (N, {count})"
+    try:
+        with open(path, "rb") as file:
+            rows = np.lib.format.read_array(file, allow_pickle=False)
+    except (ValueError, EOFError, IsADirectoryError) as error:
+        raise UsageError(f"{wanted}, and not: {path}") from error
+    if rows.shape[1:] != (count,) or rows.dtype.kind not in "buif" or not np.isfinite(rows).all():
+        raise UsageError(f"{wanted}. This is {rows.dtype} of shape {rows.shape}: {path}")
+    return rows

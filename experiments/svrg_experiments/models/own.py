@@ -1,0 +1,181 @@
+"""The user's own Flax model, named as `package.module:factory`."""
+
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from flax import errors, nnx, traverse_util
+
+from svrg_experiments.models.network import Network
+
+_MODES = {"train": True, "training": True, "is_training": True, "deterministic": False}
+
+
+def is_own(name: str) -> bool:
+    return ":" in name
+
+
+def build(name: str, image_shape: tuple[int, int, int], classes: int, dtype: Any) -> Network:
+    """Imports and runs the user's code, so `name` must come from the command line."""
+    with _blamed(f"cannot import {name}"):
+        factory = _imported(name)
+        kind: Any = factory
+        takes = inspect.signature(
+            kind.__init__ if isinstance(factory, type) else factory
+        ).parameters
+    offered = {
+        "classes": classes,
+        "num_classes": classes,
+        "image_shape": image_shape,
+        "dtype": dtype,
+    }
+    options = {key: value for key, value in offered.items() if key in takes}
+    if dtype != jnp.float32 and "dtype" not in options:
+        raise ValueError(f"{name} takes no dtype: add that argument, or drop --dtype")
+    with _blamed(f"{name} failed on images of shape {image_shape}"):
+        if "rngs" in takes:
+            module: Any = _Nnx(factory, tuple(options.items()), dtype)
+        elif isinstance(made := factory(**options), nn.Module):
+            module = _Linen(made, dtype)
+        else:
+            raise TypeError(
+                f"it gave {type(made).__name__}, and not a Linen module. A factory of an NNX "
+                "module must take `rngs`"
+            )
+        network = Network(module, image_shape, stochastic=module.is_stochastic(image_shape))
+
+        def logits() -> jax.Array:
+            key, images = jax.random.key(0), jnp.zeros((2, *image_shape))
+            return network.apply(*network.init(key), images, train=True, key=key)[0]
+
+        shape = jax.eval_shape(logits).shape
+    if shape != (2, classes):
+        raise ValueError(
+            f"{name} gives logits of shape {shape} for 2 images and {classes} classes: have the "
+            "factory take `classes`"
+        )
+    return network
+
+
+def _imported(name: str) -> Any:
+    if os.getcwd() not in sys.path:  # As `python -m` would find it, but after what is installed.
+        sys.path.append(os.getcwd())
+    module, _, attribute = name.partition(":")
+    if module.endswith(".py") or os.sep in module:
+        raise ValueError("name it as package.module:factory, and not by its file")
+    return getattr(importlib.import_module(module), attribute)
+
+
+@contextlib.contextmanager
+def _blamed(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # The user's code may raise anything.
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"{what}: {type(error).__name__}: {cause}") from error
+
+
+def _mode(module: Any, train: bool) -> dict[str, bool]:
+    takes = inspect.signature(module.__call__).parameters
+    return {name: train == on for name, on in _MODES.items() if name in takes}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Linen:
+    """Like a module of this package, whatever it calls its mode and its random streams."""
+
+    inner: Any
+    dtype: Any
+
+    def init(self, key: jax.Array, images: jax.Array, *, train: bool) -> Any:
+        # Some layers exist only in training. Flax falls back on this key for any stream.
+        variables = self.inner.init(key, images, **_mode(self.inner, True))
+        if other := set(variables) - {"params", "batch_stats"}:
+            raise ValueError(
+                f"it has the collection {other.pop()!r}, and only params and batch_stats are kept"
+            )
+        # One layer at a time, which keeps their order.
+        return variables | {"params": {k: nn.meta.unbox(v) for k, v in variables["params"].items()}}
+
+    def apply(
+        self, variables: Any, images: jax.Array, *, train: bool, rngs: Any, mutable: Any
+    ) -> Any:
+        key = rngs and rngs["drop_path"]
+        return self.inner.apply(
+            variables, images, **_mode(self.inner, train), rngs=key, mutable=mutable
+        )
+
+    def is_stochastic(self, image_shape: tuple[int, ...]) -> bool:
+        def run(train: bool) -> None:
+            images = jnp.zeros((2, *image_shape))
+            variables = self.init(jax.random.key(0), images, train=False)
+            self.apply(variables, images, train=train, rngs=None, mutable=["batch_stats"])
+
+        jax.eval_shape(lambda: run(False))  # Evaluation has no key.
+        try:
+            jax.eval_shape(lambda: run(True))
+        except errors.InvalidRngError:
+            return True
+        return False
+
+
+@dataclasses.dataclass(frozen=True)
+class _Nnx:
+    """Builds the module anew in each trace, from that step's key. XLA drops the unused weights."""
+
+    factory: Callable[..., Any]
+    options: tuple[tuple[str, Any], ...]
+    dtype: Any
+
+    def init(self, key: jax.Array, images: jax.Array, *, train: bool) -> Any:
+        return self._values(self._built(key))
+
+    def apply(
+        self, variables: Any, images: jax.Array, *, train: bool, rngs: Any, mutable: Any
+    ) -> Any:
+        model = self._built(rngs["drop_path"] if rngs else jax.random.key(0))
+        values = traverse_util.flatten_dict(variables)
+        for path, variable in self._variables(model).items():
+            variable[...] = values[path]
+        model.train() if train else model.eval()
+        logits = model(images, **_mode(model, train))
+        return logits, {"batch_stats": self._values(model).get("batch_stats", {})}
+
+    def is_stochastic(self, image_shape: tuple[int, ...]) -> bool:
+        return bool(
+            jax.tree.leaves(
+                nnx.state(nnx.eval_shape(lambda: self._built(jax.random.key(0))), nnx.RngState)
+            )
+        )
+
+    def _built(self, key: jax.Array) -> Any:
+        return self.factory(**dict(self.options), rngs=nnx.Rngs(key))
+
+    def _variables(self, model: Any) -> dict[tuple[str, ...], Any]:
+        """In the order in which the module made its layers."""
+        found, order = {}, list(vars(model))
+        for path, node in sorted(
+            nnx.iter_graph(model), key=lambda item: order.index(item[0][0]) if item[0] else -1
+        ):
+            if isinstance(node, nnx.Param | nnx.BatchStat):
+                kind = "params" if isinstance(node, nnx.Param) else "batch_stats"
+                if jax.tree.leaves(node):  # An absent bias is a variable that holds None.
+                    found[kind, *map(str, path)] = node
+            elif isinstance(node, nnx.Variable) and not isinstance(node, nnx.RngState):
+                raise ValueError(
+                    f"it has a {type(node).__name__}, and only Param and BatchStat are kept"
+                )
+        return found
+
+    def _values(self, model: Any) -> Any:
+        return traverse_util.unflatten_dict(
+            {path: x[...] for path, x in self._variables(model).items()}
+        )

@@ -1,0 +1,53 @@
+"""Refuses a run that cannot fit in memory or on disk, before it has done any work."""
+
+import contextlib
+import math
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from svrg_experiments import console
+from svrg_experiments.errors import UsageError
+
+
+def bytes_of(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def check_memory(state: Any, batch_values: int) -> None:
+    """Counts only what is certain: the state, a gradient and a batch."""
+    batch = 4 * batch_values // jax.device_count()
+    needed, limit = bytes_of(state) + bytes_of(state.params) + batch, _memory()
+    if needed > limit:
+        raise UsageError(
+            f"This run needs at least {console.size(needed)} of memory, and has "
+            f"{console.size(limit)}. Lower --image-size or --batch-size, or take a smaller --model"
+        )
+
+
+def check_disk(out: Path, state: Any) -> None:
+    """A new checkpoint is written before the old one is removed."""
+    existing = next(path for path in (out.resolve(), *out.resolve().parents) if path.exists())
+    usage, needed = shutil.disk_usage(existing), bytes_of(state.params)
+    if usage.total and usage.free < needed:  # A mounted bucket may report no size.
+        raise UsageError(
+            f"The disk is too full: a checkpoint takes up to {console.size(bytes_of(state))}, and "
+            f"{console.size(usage.free)} is free in {existing}. Make room, and the same command "
+            "resumes"
+        )
+
+
+def _memory() -> float:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ImportError, OSError, ValueError):
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)
