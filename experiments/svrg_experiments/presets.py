@@ -37,7 +37,7 @@ IMAGENET_ALPHA0 = {
 _RECIPE = Settings(augment=True, label_smoothing=0.1, image_size=224, train_loss="batches")
 _MLPS = ("logistic", "mlp2", "mlp4")
 _LARGE_MODELS = ("vit_base", "convnext_base")
-# Fitted to the paper's curves: SGD's to mlp4's loss, AdamW's to logistic's optimal coefficient.
+# SGD's is fitted to the paper's curve of mlp4's loss.
 _MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}
 _FIRST_MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}
 _MLP_SETTING = {
