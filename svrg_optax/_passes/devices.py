@@ -51,6 +51,14 @@ def where_inputs_are(jitted: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def check_axis(mesh: Mesh, axis: str) -> None:
+    if axis not in mesh.axis_names:
+        raise ValueError(
+            f"`mesh` has the axes {mesh.axis_names}, and none is {axis!r}. "
+            "Pass the one that splits the data as `axis_name`."
+        )
+
+
 def replicated(mesh: Mesh | AbstractMesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec())
 

@@ -118,11 +118,7 @@ def _as_placed(loss: Loss) -> FullGradFn:
 
 
 def _on_mesh(loss: Loss, mesh: Mesh, axis: str, separable: bool) -> FullGradFn:
-    if axis not in mesh.axis_names:
-        raise ValueError(
-            f"`mesh` has the axes {mesh.axis_names}, and none is {axis!r}. "
-            "Pass the one that splits the data as `axis_name`."
-        )
+    devices.check_axis(mesh, axis)
     own = processes.local_mesh(mesh, axis)
     rows = NamedSharding(own, PartitionSpec(axis))
     on_all, on_own = (partitioned.summer(loss, each, axis) for each in (mesh, own))

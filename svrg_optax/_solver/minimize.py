@@ -182,11 +182,7 @@ def _open(
     if mesh is None:
         mesh, axis = _mesh_under(data, axis)
     if mesh is not None:
-        if axis not in mesh.axis_names:
-            raise ValueError(
-                f"`mesh` has the axes {mesh.axis_names}, and none is {axis!r}. "
-                "Pass the one that splits the data as `axis_name`."
-            )
+        devices.check_axis(mesh, axis)
         mesh = Mesh(mesh.devices, mesh.axis_names)  # With Auto axes, which take any loss.
     if not callable(data):
         return Arrays(data, batch_size, mesh, axis, rng)

@@ -110,7 +110,7 @@ def run(
             if leads or number == epochs or time.monotonic() - saved_at >= checkpoint_seconds:
                 checkpoints.save(out, number, state)
                 saved, saved_at = number, time.monotonic()
-                if not jax.process_index():
+                if settings.keep_best and not jax.process_index():
                     best.tidy(out, rows)
             if (epochs - number) % math.ceil(epochs / (lines or epochs)) == 0:
                 console.note(f"{label}: epoch {number}/{epochs}, {_summary(row)}")
@@ -142,7 +142,8 @@ def _open(
 
     def rewind() -> None:
         folder.write_rows(out, rows)
-        best.tidy(out, rows)
+        if trainer.settings.keep_best:
+            best.tidy(out, rows)
         sinks.append(functools.partial(folder.append_row, out))
         sinks.append(stack.enter_context(events.writer(out, rows)))
 
