@@ -1,5 +1,6 @@
 """Each way to fail gets one line with the cause, and loses nothing."""
 
+import asyncio
 import errno
 import fcntl
 import json
@@ -11,7 +12,9 @@ import sys
 import threading
 import time
 
+import orbax.checkpoint as ocp
 import pytest
+import tensorstore
 
 from svrg_experiments import console, plots
 from svrg_experiments.errors import UsageError
@@ -73,6 +76,30 @@ def test_a_write_that_fails_gets_one_line_and_the_run_resumes(command, tmp_path,
     command(line, tmp_path / "a")
     command(line, tmp_path / "b")
     assert curve(tmp_path / "a") == curve(tmp_path / "b")
+
+
+def test_writes_that_end_after_a_failed_checkpoint_say_nothing(tmp_path, monkeypatch):
+    reported = []
+    promise, write = tensorstore.Promise.new()
+
+    def abandon(*_, **__):
+        async def wait():
+            next(write.__await__())
+
+        asyncio.run(wait())
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    class Broken:
+        def __del__(self):
+            raise RuntimeError("Another fault")
+
+    monkeypatch.setattr(sys, "unraisablehook", lambda x: reported.append(str(x.exc_value)))
+    monkeypatch.setattr(ocp.CheckpointManager, "save", abandon)
+    with pytest.raises(UsageError, match="No space"):
+        checkpoints.write(tmp_path, checkpoints.LATEST, 1, {"a": 1.0})
+    promise.set_result(None)
+    Broken()
+    assert reported == ["Another fault"]
 
 
 def test_a_full_disk_is_refused_before_any_work(command, tmp_path, monkeypatch):

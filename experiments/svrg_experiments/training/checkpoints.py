@@ -5,6 +5,7 @@ import errno
 import logging
 import os
 import shutil
+import sys
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
@@ -83,13 +84,24 @@ def write(run: Path, kind: str, epoch: int, tree: Any, keep: int | None = None) 
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """Orbax logs a failure at length, for each array, before it raises."""
-    before = logging.root.manager.disable
+    """Orbax logs a failure at length, for each array, before it raises.
+
+    It also closes its event loop on the other arrays' writes. Each of those then reports the closed
+    loop from a thread of TensorStore's, at any later time, so that hook stays after a failure.
+    """
+    level, hook = logging.root.manager.disable, sys.unraisablehook
+
+    def unless_abandoned(report: Any) -> None:
+        if report.exc_type is not RuntimeError or str(report.exc_value) != "Event loop is closed":
+            hook(report)
+
     logging.disable(logging.ERROR)
+    sys.unraisablehook = unless_abandoned
     try:
         yield
+        sys.unraisablehook = hook
     finally:
-        logging.disable(before)
+        logging.disable(level)
 
 
 def keep_only(run: Path, kind: str, epoch: int | None) -> None:
