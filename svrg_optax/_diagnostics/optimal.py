@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks, _correction, _precision
+from svrg_optax import _checks, _precision
+from svrg_optax._diagnostics import pairs
 from svrg_optax._passes import devices
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
@@ -73,12 +74,7 @@ def coefficient_statistics(
     @devices.where_inputs_are
     @functools.partial(jax.jit, donate_argnums=0)
     def add(moments: Any, count: int, batch: Batch, inputs: Inputs, other: Any) -> list["_Moments"]:
-        """`other` is the snapshot's inputs, or its gradient."""
-        grads = loss.grad(inputs, batch)
-        if isinstance(other, Inputs):
-            other = loss.grad(other, batch)
-        other = _correction.decoded(other, grads)
-        other = _checks.aligned("snapshot_grads", other, grads, "Pass a gradient for each batch.")
+        grads, other = pairs.gradients(loss, batch, inputs, other)
         leaves = zip(moments, jax.tree.leaves(grads), jax.tree.leaves(other), strict=True)
         return [_add(*leaf, count) for leaf in leaves]
 
@@ -96,14 +92,7 @@ def coefficient_statistics(
         leaves, structure = jax.tree.flatten(inputs.params)
         moments, count = _no_moments(leaves), 0
         for count, (batch, _) in enumerate(loss.weighed(batches), start=1):
-            other: Any = at_snapshot
-            if snapshot_grads is not None:
-                if batch.position >= len(snapshot_grads):
-                    raise ValueError(
-                        f"`snapshot_grads` has {len(snapshot_grads)} entries, and `batches` more. "
-                        "Pass the batches that filled it."
-                    )
-                other = snapshot_grads[batch.position]
+            other = pairs.source(batch, at_snapshot, snapshot_grads)
             # Waiting here keeps the loader one batch ahead of the device, and no more.
             moments = add(jax.block_until_ready(moments), count, batch, inputs, other)
         _checks.several_batches("batches", count)

@@ -1,7 +1,7 @@
 """The paper's three measures of gradient variance."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from svrg_optax import _checks, _correction, _precision
+from svrg_optax._diagnostics import pairs
 from svrg_optax._passes import devices
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
@@ -62,7 +63,9 @@ def variance_report(
     and gives `(raw, corrected)`, each with the three measures of :func:`gradient_variance`.
     `coefficient` is a scalar or a tree, as in `update`. `full_grad` is the snapshot's, and by
     default the mean over `batches`: pass it when they are only a sample. Batches count equally.
-    `f` holds two gradients per batch in host memory, and cannot be traced.
+    `f` holds two gradients per batch in host memory, and cannot be traced. Its keyword
+    `snapshot_grads` is as in :func:`coefficient_statistics`. A coefficient of 0 needs no gradient
+    at the snapshot, and none is taken.
 
     Args:
         loss_fn: As in :func:`full_grad`.
@@ -74,8 +77,10 @@ def variance_report(
 
     @devices.where_inputs_are
     @jax.jit
-    def rows(batch: Batch, *points: Inputs) -> list[jax.Array]:
-        return [_flatten(loss.grad(point, batch)) for point in points]
+    def rows(batch: Batch, inputs: Inputs, other: Any) -> list[jax.Array]:
+        if other is None:
+            return [_flatten(loss.grad(inputs, batch))]
+        return list(map(_flatten, pairs.gradients(loss, batch, inputs, other)))
 
     def report(
         params: optax.Params,
@@ -85,6 +90,7 @@ def variance_report(
         coefficient: Any = 1.0,
         full_grad: optax.Updates | None = None,
         key: Any = None,
+        snapshot_grads: Sequence[optax.Updates] | None = None,
     ) -> VarianceReport:
         remedy = "It must match `params`."
         snapshot = _checks.aligned("snapshot", snapshot, params, remedy)
@@ -94,28 +100,30 @@ def variance_report(
         if full_grad is not None:
             full_grad = _checks.aligned("full_grad", full_grad, params, remedy)
 
-        pairs, weights = [], []
-        mean: Any
+        corrects, held, weights = alpha.any(), [], []
         for batch, weight in loss.weighed(batches):
-            pairs.append(jax.device_get(rows(batch, inputs, at_snapshot)))
+            other = pairs.source(batch, at_snapshot, snapshot_grads) if corrects else None
+            held.append(jax.device_get(rows(batch, inputs, other)))
             weights.append(weight)
-        _checks.several_batches("batches", len(pairs))
+        _checks.several_batches("batches", len(held))
+
+        def measure(row: Callable[..., np.ndarray]) -> GradientVariance:
+            def chunks() -> Iterator[jax.Array]:
+                for start in range(0, alpha.size, _CHUNK):
+                    at = slice(start, start + _CHUNK)
+                    yield jax.device_put(np.stack([row(at, *grads) for grads in held]))
+
+            return _measure(chunks, _precision.real_dtype(params))
+
+        raw = measure(lambda at, g, *_: g[at])
+        if not corrects:
+            return VarianceReport(raw, raw)
+        mean: Any
         if full_grad is None:
-            mean = sum(w * h for w, (_, h) in zip(weights, pairs, strict=True)) / sum(weights)
+            mean = sum(w * h for w, (_, h) in zip(weights, held, strict=True)) / sum(weights)
         else:
             mean = _as_row(_precision.without_float0(full_grad), inputs.params)
-
-        def chunks(row: Callable[..., np.ndarray]) -> Iterator[jax.Array]:
-            for start in range(0, alpha.size, _CHUNK):
-                at = slice(start, start + _CHUNK)
-                block = [row(g[at], h[at] - mean[at], alpha[at]) for g, h in pairs]
-                yield jax.device_put(np.stack(block))
-
-        dtype = _precision.real_dtype(params)
-        return VarianceReport(
-            raw=_measure(lambda: chunks(lambda g, v, a: g), dtype),
-            corrected=_measure(lambda: chunks(lambda g, v, a: g - a * v), dtype),
-        )
+        return VarianceReport(raw, measure(lambda at, g, h: g[at] - alpha[at] * (h[at] - mean[at])))
 
     return report
 

@@ -279,6 +279,22 @@ def test_tracking_does_not_favour_the_batches_just_trained_on(dataset):
     assert measured != pytest.approx(variance(source.epoch(0, 0, 2)), rel=1e-2)
 
 
+@pytest.mark.parametrize(
+    "changes", [{}, {"snapshot_interval": 4}, {"track_batches": 2}, {"cache_dtype": "int8"}]
+)
+def test_the_cache_does_not_change_what_is_tracked(dataset, changes):
+    settings = dataclasses.replace(BASE, method="alpha", track_variance=True, track_points=9)
+    settings = dataclasses.replace(settings, cached=True, **changes)
+    found = []
+    for mode in (settings, dataclasses.replace(settings, cached=False, cache_dtype="float32")):
+        trainer = Trainer(mode.resolved(), dataset)
+        state, first = trainer.epoch(trainer.initial_state(), 0)
+        points = first.tracked + trainer.epoch(state, 1)[1].tracked
+        points = points[:1] if "cache_dtype" in changes else points  # Then their paths part.
+        found.append([point["variance_total"] for point in points])
+    np.testing.assert_allclose(*found, rtol=1e-4)
+
+
 def test_evaluation_counts_every_example_once(dataset):
     trainer = Trainer(BASE.resolved(), dataset)
     state = trainer.initial_state()

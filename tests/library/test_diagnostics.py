@@ -173,5 +173,17 @@ def test_a_cache_stands_in_for_the_snapshot(dtype, atol):
     g, h = (np.array([oracles.gradient(p, b)["w"] for b in batches]) for p in (params, snapshot))
     expected = np.mean((g - g.mean(0)) * (h - h.mean(0)), 0) / h.var(0)
     np.testing.assert_allclose(found, expected.clip(-2, 2), atol=atol)
-    with pytest.raises(ValueError, match="has 5 entries"):
-        statistics(params, snapshot, batches, snapshot_grads=cache[:5])
+    report = svrg.variance_report(oracles.loss)
+    flat = lambda p, b: np.concatenate(jax.tree.leaves(oracles.gradient(p, b)), axis=None)
+    g, h = (np.array([flat(p, b) for b in batches]) for p in (params, snapshot))
+    found = report(params, params, batches, snapshot_grads=cache).corrected
+    np.testing.assert_allclose(found, metrics(g - h + h.mean(0)), rtol=max(atol, 1e-4))
+    for function in (statistics, report):
+        with pytest.raises(ValueError, match="has 5 entries"):
+            function(params, snapshot, batches, snapshot_grads=cache[:5])
+
+
+def test_a_coefficient_of_zero_reads_no_snapshot():
+    g, h = correlated()
+    report = streamed(svrg.variance_report, g, np.nan * h, coefficient=0.0)
+    np.testing.assert_allclose(report, 2 * [metrics(g)], rtol=1e-4)

@@ -17,10 +17,15 @@ def measure(
     key: Any,
     corrected: bool,
     keywords: dict[str, Any],
+    cache: list[Any] | None,
 ) -> dict[str, float]:
-    """`params` are from before the step, and `after` holds the coefficient that it applied."""
+    """`params` are from before the step, and `after` holds the coefficient that it applied.
+
+    `cache` has the snapshot's gradients of these very batches, if they are known.
+    """
     point: dict[str, float] = {}
     if programs.settings.track_variance:
+        options: dict[str, Any]
         snapshot, options = params, {"coefficient": 0.0}
         if corrected:
             snapshot = svrg.snapshot_params(after.opt_state)
@@ -28,6 +33,7 @@ def measure(
             options = {
                 "coefficient": keywords.get("coefficient", applied),
                 "full_grad": after.opt_state[0].full_grad,
+                "snapshot_grads": cache if programs.settings.cache_dtype == "float32" else None,
             }
         report = programs.variance_report(
             params, snapshot, batches, after.stats, key=key, **options

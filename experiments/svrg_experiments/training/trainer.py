@@ -93,8 +93,9 @@ class Trainer:
                 jax.block_until_ready(output)
                 paused = time.perf_counter()
                 sample = list(map(devices.shard, epoch.sample(settings.track_batches, index)))
+                known = cache if len(cache) == len(sample) == plan.steps else None
                 point = tracking.measure(
-                    self.programs, before, state, sample, epoch.key, corrected, keywords
+                    self.programs, before, state, sample, epoch.key, corrected, keywords, known
                 )
                 tracked.append({"epoch": number + index / plan.steps, **point})
                 tracking_seconds += time.perf_counter() - paused
