@@ -106,6 +106,8 @@ def _list_classes(
 def _instead(root: Folder) -> str:
     if root.loose:
         first = os.path.basename(next(filter(is_image, root.files)))
+        if root.loose == 1:
+            return f"Its one image, {first}, lies loose: sort your images into such folders"
         return f"Its {root.loose:,} images, such as {first}, lie loose: sort them into such folders"
     kinds = collections.Counter(
         os.path.splitext(path)[1].lower() or "unnamed" for path in root.walk()

@@ -158,7 +158,7 @@ def test_images_without_class_folders(tmp_path, splits):
         write_image(tmp_path / split / "1.png")
     assert refusal(tmp_path) == (
         f"No class folders with images (such as cat/1.jpg) in: {tmp_path / splits[0]}. "
-        "Its 1 images, such as 1.png, lie loose: sort them into such folders"
+        "Its one image, 1.png, lies loose: sort your images into such folders"
     )
 
 
