@@ -18,7 +18,7 @@ import tensorstore
 
 from svrg_experiments import console, plots
 from svrg_experiments.errors import UsageError
-from svrg_experiments.training import checkpoints, lock
+from svrg_experiments.training import checkpoints, folder, lock
 from tests.experiments.test_train_command import SMALL, contents, curve
 
 COMMAND = [sys.executable, "-m", "svrg_experiments"]
@@ -45,6 +45,18 @@ def test_every_run_first_says_what_it_read(command, tmp_path, capsys, monkeypatc
         "validation examples."
     )
     assert command("--version").startswith("svrg-optax 0.")
+
+
+def test_a_single_batch_is_said_to_leave_nothing_to_correct(command, tmp_path, monkeypatch):
+    said, curves = [], []
+    monkeypatch.setattr(console, "note", said.append)
+    for method in ("baseline", "svrg"):
+        command(SMALL, "--batch-size", 96, "--method", method, "--out", tmp_path / method)
+        curves.append([row["train_loss"] for row in folder.read_rows(tmp_path / method, 3)])
+    assert curves[0] == pytest.approx(curves[1], rel=1e-4)
+    assert [text for text in said if "one batch" in text] == [
+        "svrg: an epoch is one batch, so SVRG changes nothing. Lower --batch-size"
+    ]
 
 
 @pytest.mark.slow

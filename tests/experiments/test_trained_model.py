@@ -57,6 +57,11 @@ def test_the_file_and_the_folder_describe_the_model(trained):
     assert json.loads((trained / "run" / "settings.json").read_text())["class_names"] == list(NAMES)
 
 
+def test_reading_a_run_logs_nothing(trained, command, caplog):
+    command("eval", trained / "run")
+    assert caplog.messages == []
+
+
 def test_eval_works_from_another_directory(trained, command):
     scores = json.loads(command("eval", trained / "run"))
     assert scores["loss"] == pytest.approx(curve(trained / "run")[-1]["val_loss"])

@@ -84,10 +84,10 @@ def write(run: Path, kind: str, epoch: int, tree: Any, keep: int | None = None) 
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """Orbax logs a failure at length, for each array, before it raises.
+    """Orbax warns of files that it does not need, and logs a failure for each array.
 
-    It also closes its event loop on the other arrays' writes. Each of those then reports the closed
-    loop from a thread of TensorStore's, at any later time, so that hook stays after a failure.
+    It also closes its event loop on the other arrays. Each of those then reports the closed loop
+    from a thread of TensorStore's, at any later time, so that hook stays after a failure.
     """
     level, hook = logging.root.manager.disable, sys.unraisablehook
 
@@ -119,7 +119,8 @@ def _fields(state: State) -> dict[str, Any]:
 def _reading(run: Path, kind: str, epoch: int) -> Iterator[Path]:
     path = run.resolve() / kind / str(epoch)
     try:
-        yield path / "default"
+        with _quiet():
+            yield path / "default"
     except Exception as error:  # Orbax and TensorStore report damage by many types.
         cause = str(error).partition("\n")[0][:200]
         raise UsageError(f"Cannot read the checkpoint {path}: {cause}") from error

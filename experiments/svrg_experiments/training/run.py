@@ -91,6 +91,10 @@ def run(
         elif trainer.cache_bytes:
             size = console.size(trainer.cache_bytes)
             console.note(f"{label}: the {trainer.plan.store} will take {size}")
+        if steps == 1 and trainer.plan.due.all() and trainer.plan.snapshot.any():
+            console.note(
+                f"{label}: an epoch is one batch, so SVRG changes nothing. Lower --batch-size"
+            )
         advance = stack.enter_context(console.progress(label, saved * steps, epochs * steps))
         for number in range(saved + 1, epochs + 1):
             state, result = trainer.epoch(state, number - 1, advance)
