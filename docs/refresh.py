@@ -12,10 +12,12 @@ from examples import study as examples
 from svrg_experiments import plots
 from svrg_experiments.studies import records, report, speed_up
 from svrg_experiments.studies.published import PUBLISHED
+from svrg_experiments.studies.reproduction import REPRODUCTION
 
 DOCS = Path(__file__).parent
 RESULTS = DOCS.parent / "experiments" / "results"
-STUDIES = PUBLISHED | examples.STUDIES
+STUDIES = {name: study for name, study in REPRODUCTION.items() if (RESULTS / name).exists()}
+STUDIES |= PUBLISHED | examples.STUDIES
 TASKS = {
     "MLP": "table-mlp",
     "CNN": "table-cnn",

@@ -37,8 +37,9 @@ IMAGENET_ALPHA0 = {
 _RECIPE = Settings(augment=True, label_smoothing=0.1, image_size=224, train_loss="batches")
 _MLPS = ("logistic", "mlp2", "mlp4")
 _LARGE_MODELS = ("vit_base", "convnext_base")
-# SGD's is fitted to the paper's curve of mlp4's loss.
-_MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}
+# Fitted to the paper's curves: 0.02 to mlp4's loss, the rest to the logistic model's coefficient.
+_MLP_RATES = {"sgd": 0.02, "adamw": 4e-3}
+_LOGISTIC_RATES = _MLP_RATES | {"sgd": 8e-3}
 _FIRST_MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}
 _MLP_SETTING = {
     "batch_size": 512,
@@ -87,7 +88,8 @@ def configure(preset: str | None, overrides: dict[str, Any], *, first: bool = Fa
     share = overrides.get("epochs", row.epochs) / row.epochs
     implied: dict[str, Any] = {"warmup_epochs": row.warmup_epochs * share}
     if row.model in _MLPS:
-        rates = _FIRST_MLP_RATES if first else _MLP_RATES
+        logistic = overrides.get("model", row.model) == "logistic"
+        rates = _FIRST_MLP_RATES if first else _LOGISTIC_RATES if logistic else _MLP_RATES
         implied["learning_rate"] = rates.get(overrides.get("optimizer", row.optimizer))
     if preset == "convnext_femto-imagenet" and method == "alpha":
         implied["learning_rate"] = 8e-3

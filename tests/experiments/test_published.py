@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from svrg_experiments import presets
-from svrg_experiments.studies import design, records, runner
+from svrg_experiments.studies import design, overlay, records, runner
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
@@ -60,6 +60,15 @@ def test_the_readme_s_speed_ups_are_the_manual_s():
 def test_the_first_presets_have_the_tuned_rates(panel):
     preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()}, first=True)
     assert preset.learning_rate == reported(panel, "baseline")[0].settings["learning_rate"]
+
+
+@pytest.mark.parametrize("panel", ["SGD", "AdamW"])
+def test_the_logistic_preset_has_the_rate_that_fits_the_paper_best(panel):
+    study, runs = PUBLISHED["paper-rates"], records.read(refresh.RESULTS / "paper-rates")
+    gap = lambda run: float(overlay.gap(study, [run], "optimal_coefficient"))
+    best = min((run for run in runs if run.panel == panel), key=gap)
+    preset = presets.configure("logistic-cifar10", {"optimizer": panel.lower()})
+    assert preset.learning_rate == best.settings["learning_rate"]
 
 
 @pytest.mark.parametrize("name", PUBLISHED)

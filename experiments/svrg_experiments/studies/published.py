@@ -107,25 +107,7 @@ PUBLISHED = {
         panels={"SGD": _SGD, "AdamW": {"learning_rate": 1e-3}},
         tune=None,
     ),
-    "mlp-depth-constant": replace(
-        _DEPTH,
-        question="The optimal coefficient in mid-epoch, under SGD at the best constant rate",
-        lines={"mlp4": DEPTHS["mlp4"]},
-        panels={"": {}},
-        base={**_DEPTH.base, **_SGD, **_CONSTANT, "learning_rate": 0.005, "track_points": 1},
-        seeds=(0, 1),
-        tune=None,
-        quick={"lines": DEPTHS},
-    ),
     "mlp-methods": _METHODS,
-    "mlp-optimal": replace(
-        _METHODS,
-        question="mlp4 on 1,280 images, with the optimal coefficient",
-        lines={**_LINES, "optimal": {"method": "optimal"}},
-        base=_LARGE | {"train_examples": 1280},
-        cost=None,
-        quick={},
-    ),
     "mlp-adaptive": Study(
         "The adaptive coefficient against linear schedules, for mlp4 on 3,072 images",
         lines=_lines("baseline")

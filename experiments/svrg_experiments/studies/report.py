@@ -38,7 +38,10 @@ def write(study: Study, records: list[Record], out: Path) -> None:
 def draw(study: Study, records: list[Record], path: Path) -> None:
     groups = _groups(study, records)
     seeds = len(next(iter(groups.values())))
-    title = f"{study.question} (mean and deviation of {seeds} seed(s))"
+    spread = "one seed" if seeds == 1 else f"mean and deviation of {seeds} seeds"
+    if seeds > 1 and study.tracked_seed is not None:
+        spread += ", with variance from one"
+    title = f"{study.question} ({spread})"
     if study.speed_up:
         plots.draw(path, title, [by_budget(records)], columns=1)
         return

@@ -10,13 +10,16 @@ _LINES: Axis = {
     "SVRG": {"method": "svrg"},
     "α-SVRG": {"method": "alpha"},
 }
+_RATES = ("0.001", "0.002", "0.004", "0.008", "0.02")
 _MLP = {"preset": "mlp4-cifar10", "eval_every": 1000}
 
-# The paper measures the variance at every 20th step too.
+# The paper measures the variance at every 20th step too. A sample of the batches would inflate the
+# spectral variance: that of N is never below the total over N - 1.
+_VARIANCE = {"track_variance": True, "track_every": 20, "track_batches": 97}
 _CURVES = Study(
     "mlp4 under SGD on all of CIFAR-10, over the paper's curves",
     lines=_LINES,
-    base=_MLP | {"cached": True, "track_variance": True, "track_every": 20},
+    base=_MLP | _VARIANCE | {"cached": True},
     metrics=("batch_loss", *VARIANCES),
     paper={"baseline": "baseline", "SVRG": "svrg", "α-SVRG": "alpha"},
     tracked_seed=0,
@@ -36,12 +39,27 @@ REPRODUCTION = {
     "paper-optimal": replace(
         _CURVES,
         question="The first epochs with the optimal coefficient, over the paper's curves",
-        lines={"baseline": _LINES["baseline"], "optimal": {"method": "optimal"}},
+        lines={"optimal": {"method": "optimal"}},
         base={**_CURVES.base, "epochs": 5},
-        paper={"baseline": "baseline", "optimal": "optimal"},
+        paper={"optimal": "optimal"},
         seeds=(0,),
     ),
     "paper-coefficient": _COEFFICIENT,
+    "paper-rates": replace(
+        _COEFFICIENT,
+        question="The logistic model's optimal coefficient by rate, over the paper's curves",
+        lines={label: {"learning_rate": float(label)} for label in _RATES},
+        base={**_COEFFICIENT.base, "model": "logistic"},
+        only_in={"0.02": "SGD"},
+        paper=dict.fromkeys(_RATES, "logistic"),
+    ),
+    "paper-double-rate": replace(
+        _COEFFICIENT,
+        question="The optimal coefficient under SGD at twice the rate, over the paper's curves",
+        lines={model: DEPTHS[model] for model in ("mlp2", "mlp4")},
+        panels={"": {}},
+        base={**_COEFFICIENT.base, "learning_rate": 0.04},
+    ),
     "paper-convnext": Study(
         "convnext_femto on 5,000 images, with the preset's recipe",
         lines=_LINES,
