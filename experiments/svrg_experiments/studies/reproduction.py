@@ -39,9 +39,9 @@ REPRODUCTION = {
     "paper-optimal": replace(
         _CURVES,
         question="The first epochs with the optimal coefficient, over the paper's curves",
-        lines={"optimal": {"method": "optimal"}},
+        lines={"baseline": _LINES["baseline"], "optimal": {"method": "optimal"}},
         base={**_CURVES.base, "epochs": 5},
-        paper={"optimal": "optimal"},
+        paper={"baseline": "baseline", "optimal": "optimal"},
         seeds=(0,),
     ),
     "paper-coefficient": _COEFFICIENT,
