@@ -4,6 +4,7 @@ import asyncio
 import errno
 import fcntl
 import json
+import logging
 import os
 import shutil
 import signal
@@ -90,13 +91,15 @@ def test_a_write_that_fails_gets_one_line_and_the_run_resumes(command, tmp_path,
     assert curve(tmp_path / "a") == curve(tmp_path / "b")
 
 
-def test_writes_that_end_after_a_failed_checkpoint_say_nothing(tmp_path, monkeypatch):
-    reported = []
+def test_writes_that_end_after_a_failed_checkpoint_say_nothing(tmp_path, monkeypatch, caplog):
+    reported, lost = [], []
     promise, write = tensorstore.Promise.new()
 
     def abandon(*_, **__):
         async def wait():
             next(write.__await__())
+            lost.append(asyncio.Future())
+            lost[0].set_exception(OSError())
 
         asyncio.run(wait())
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -105,13 +108,15 @@ def test_writes_that_end_after_a_failed_checkpoint_say_nothing(tmp_path, monkeyp
         def __del__(self):
             raise RuntimeError("Another fault")
 
+    monkeypatch.setattr(logging.getLogger("asyncio"), "filters", [])
     monkeypatch.setattr(sys, "unraisablehook", lambda x: reported.append(str(x.exc_value)))
     monkeypatch.setattr(ocp.CheckpointManager, "save", abandon)
     with pytest.raises(UsageError, match="No space"):
         checkpoints.write(tmp_path, checkpoints.LATEST, 1, {"a": 1.0})
     promise.set_result(None)
+    lost.clear()
     Broken()
-    assert reported == ["Another fault"]
+    assert (reported, caplog.messages) == (["Another fault"], [])
 
 
 def test_a_full_disk_is_refused_before_any_work(command, tmp_path, monkeypatch):

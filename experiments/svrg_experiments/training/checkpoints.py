@@ -4,6 +4,7 @@ import contextlib
 import errno
 import logging
 import os
+import re
 import shutil
 import sys
 import traceback
@@ -84,24 +85,35 @@ def write(run: Path, kind: str, epoch: int, tree: Any, keep: int | None = None) 
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """Orbax warns of files that it does not need, and logs a failure for each array.
+    """Orbax warns of files that it does not need, and logs a failure for each array."""
+    level, abandoned = logging.root.manager.disable, contextlib.ExitStack()
+    _ignore_abandoned_work(abandoned)
+    logging.disable(logging.ERROR)
+    try:
+        yield
+        abandoned.close()  # Not after a failure, whose reports may come at any later time.
+    finally:
+        logging.disable(level)
 
-    It also closes its event loop on the other arrays. Each of those then reports the closed loop
-    from a thread of TensorStore's, at any later time, so that hook stays after a failure.
+
+def _ignore_abandoned_work(until: contextlib.ExitStack) -> None:
+    """When one array fails, Orbax closes its event loop on the others.
+
+    TensorStore's threads then report the closed loop, and the garbage collector the lost tasks.
     """
-    level, hook = logging.root.manager.disable, sys.unraisablehook
+    hook, log = sys.unraisablehook, logging.getLogger("asyncio")
 
-    def unless_abandoned(report: Any) -> None:
+    def unless_closed(report: Any) -> None:
         if report.exc_type is not RuntimeError or str(report.exc_value) != "Event loop is closed":
             hook(report)
 
-    logging.disable(logging.ERROR)
-    sys.unraisablehook = unless_abandoned
-    try:
-        yield
-        sys.unraisablehook = hook
-    finally:
-        logging.disable(level)
+    def unless_lost(record: logging.LogRecord) -> bool:
+        return not re.search("was never retrieved|was destroyed but", record.getMessage())
+
+    sys.unraisablehook = unless_closed
+    log.addFilter(unless_lost)
+    until.callback(setattr, sys, "unraisablehook", hook)
+    until.callback(log.removeFilter, unless_lost)
 
 
 def keep_only(run: Path, kind: str, epoch: int | None) -> None:
