@@ -16,8 +16,7 @@ from svrg_experiments.studies.reproduction import REPRODUCTION
 
 DOCS = Path(__file__).parent
 RESULTS = DOCS.parent / "experiments" / "results"
-STUDIES = {name: study for name, study in REPRODUCTION.items() if (RESULTS / name).exists()}
-STUDIES |= PUBLISHED | examples.STUDIES
+STUDIES = REPRODUCTION | PUBLISHED | examples.STUDIES
 TASKS = {
     "MLP": "table-mlp",
     "CNN": "table-cnn",

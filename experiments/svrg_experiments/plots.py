@@ -89,6 +89,8 @@ def _draw_panel(axes: "matplotlib.axes.Axes", panel: Panel) -> None:
     if log_y:
         axes.set_yscale("log")
         axes.set_ylim(values.min() / 1.5, values.max() * 1.5)
+        if values.max() < 100 * values.min():  # Powers of ten alone would be one or two labels.
+            axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter(plain)
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     if panel.log_x:

@@ -84,14 +84,6 @@ _CONVEX = {"model": "logistic", "image_size": 8, "train_loss": "excess"}
 
 PUBLISHED = {
     "mlp-variance": _VARIANCE,
-    "mlp-variance-constant": replace(
-        _VARIANCE,
-        question="Variance of mlp4 under SGD at a constant rate",
-        lines=_lines("baseline", "SVRG"),
-        panels={"": {}},
-        base={**_VARIANCE.base, **_CONSTANT, "learning_rate": 0.01},
-        seeds=(0, 1),
-    ),
     "mlp-variance-all": replace(
         _VARIANCE,
         question="Variance under SGD on all images, at the rate tuned on 10,000",
