@@ -24,7 +24,7 @@ class Plan:
         snapshot_batches: The number of batches behind a snapshot's full gradient.
         store: What the stored batch gradients are called, if there are any.
         optimal_from_cache: Whether the optimal coefficient reads the snapshot's gradients from the
-            cache. A sample has other batches, and rounded gradients would change it.
+            cache.
     """
 
     def __init__(self, settings: Settings, train_examples: int) -> None:
@@ -33,11 +33,7 @@ class Plan:
         self.snapshot_batches = min(steps, settings.snapshot_batches or steps)
         method = METHODS[settings.method]
         self.store = "table" if method.table else "cache"
-        self.optimal_from_cache = (
-            method.optimal
-            and (settings.cached, settings.cache_dtype) == (True, "float32")
-            and (settings.optimal_batches or steps) >= steps
-        )
+        self.optimal_from_cache = method.optimal and self.cache_serves(settings.optimal_batches)
         if not steps:
             raise UsageError(
                 f"The batch size {settings.batch_size} is larger than the {train_examples} "
@@ -66,6 +62,14 @@ class Plan:
         self.corrected, self.due, self.snapshot = (
             flags.reshape(-1, steps) for flags in (corrected, due, snapshot)
         )
+
+    def cache_serves(self, batches: int | None) -> bool:
+        """Whether a full cache has the snapshot's gradients for a statistic over `batches`.
+
+        A sample has other batches, and rounded gradients would change the statistic.
+        """
+        exact = self.settings.cached and self.settings.cache_dtype == "float32"
+        return exact and (batches or self.steps) >= self.steps
 
     def carried_over(self, epoch: int) -> int:
         """The number of the epoch's first batches that an earlier epoch's snapshot must serve."""

@@ -33,7 +33,7 @@ def measure(
             options = {
                 "coefficient": keywords.get("coefficient", applied),
                 "full_grad": after.opt_state[0].full_grad,
-                "snapshot_grads": cache if programs.settings.cache_dtype == "float32" else None,
+                "snapshot_grads": cache,
             }
         report = programs.variance_report(
             params, snapshot, batches, after.stats, key=key, **options

@@ -93,7 +93,8 @@ class Trainer:
                 jax.block_until_ready(output)
                 paused = time.perf_counter()
                 sample = list(map(devices.shard, epoch.sample(settings.track_batches, index)))
-                known = cache if len(cache) == len(sample) == plan.steps else None
+                whole = len(cache) == plan.steps
+                known = cache if whole and plan.cache_serves(settings.track_batches) else None
                 point = tracking.measure(
                     self.programs, before, state, sample, epoch.key, corrected, keywords, known
                 )
