@@ -27,5 +27,6 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # The notebooks are committed with their outputs, and the tests run them.
 
 html_theme = "sphinx_book_theme"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_show_copyright = False
 html_theme_options = {"show_toc_level": 2, "use_download_button": False, "navbar_persistent": []}
