@@ -98,5 +98,12 @@ def test_presets_hold_the_paper_s_values(name, overrides, expected):
 
 def test_without_the_extra_the_command_says_what_to_install(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr("sys.argv", ["svrg-optax", "train"])
     with pytest.raises(SystemExit, match=r"pip install .*\[experiments\]"):
         entry.main()
+
+
+def test_the_version_and_the_list_of_commands_need_no_extra(command, monkeypatch):
+    monkeypatch.setattr(importlib.util, "find_spec", {"jax": True, "optax": True}.get)
+    assert re.fullmatch(r"svrg-optax \S+ \(jax \S+, optax \S+\)\n", command("--version"))
+    assert "predict" in command("--help")

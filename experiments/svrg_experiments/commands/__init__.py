@@ -1,6 +1,6 @@
 """The subcommands. Each module has a docstring, which is its help, and a `main(args)`."""
 
-import importlib
+import importlib.util
 import io
 import os
 import re
@@ -21,6 +21,9 @@ _COMMANDS = {
 _USAGE = "usage: svrg-optax COMMAND [--help | FLAGS]\n       svrg-optax --version\n\n" + "\n".join(
     f"  {name:9}{summary}" for name, summary in _COMMANDS.items()
 )
+_EXTRA = (
+    "flax grain matplotlib orbax PIL rich safetensors sklearn tensorboardX tensorflow_datasets tyro"
+)
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc")
 
 
@@ -29,11 +32,17 @@ def main(args: list[str]) -> None:
         print(_USAGE)
         return
     if args[:1] == ["--version"]:
-        versions = (f"{name} {metadata.version(name)}" for name in ("jax", "optax", "flax"))
+        present = filter(importlib.util.find_spec, ("jax", "optax", "flax"))
+        versions = (f"{name} {metadata.version(name)}" for name in present)
         print(f"svrg-optax {metadata.version('svrg-optax')} ({', '.join(versions)})")
         return
     if not args or args[0] not in _COMMANDS:
         sys.exit(_USAGE)
+    if missing := [name for name in _EXTRA.split() if importlib.util.find_spec(name) is None]:
+        sys.exit(
+            f"svrg-optax: the command needs the `experiments` extra ({', '.join(missing)} not "
+            'found). Run: pip install "svrg-optax[experiments]"'
+        )
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_OUT)
