@@ -61,6 +61,7 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
     cells = design.cells(study, overrides, first=folder.has_first_presets(out, "runs/*/*/"))
     runtime.start()
+    runner.check_data(cells)
     with lock.locked(out):
         runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, runner.in_folders(out))
         records.write(out, runs)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from svrg_experiments import console
+from svrg_experiments import console, data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies import records, speed_up
@@ -53,6 +53,14 @@ def attempt(settings: Settings, out: Path, label: str, lines: int) -> Outcome:
         console.note(f"{label}: {error}")
         return Outcome(error.rows, diverged=True)
     return Outcome(rows, diverged=False)
+
+
+def check_data(cells: list[Cell]) -> None:
+    """Opens every data set now, so that a missing one does not stop the study hours in."""
+    training.load_data(cells[0].settings)
+    _, *later = dict.fromkeys(tuple(cell.settings.data_options().items()) for cell in cells)
+    for options in later:
+        data.fingerprint(**dict(options))
 
 
 def in_folders(out: Path) -> Train:

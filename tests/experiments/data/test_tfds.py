@@ -171,6 +171,15 @@ def test_unprepared_data_get_the_command_that_prepares_them(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("only", "missing"), [("dtd pets", "oxford_iiit_pet"), ("dtd svhn", "svhn")]
+)
+def test_a_study_misses_any_of_its_data_before_it_writes(command, root, tmp_path, only, missing):
+    line = f"study data --model logistic --image-size 8 --batch-size 4 --epochs 1 --only {only}"
+    assert missing in command(line, "--data-dir", root, "--out", tmp_path / "out", fails=True)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_name_that_leaves_the_data_folder(tmp_path):
     assert refusal("tfds:../dtd", data_dir=str(tmp_path)).startswith("Expected tfds:NAME")
 
