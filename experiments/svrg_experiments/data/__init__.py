@@ -1,6 +1,6 @@
 """Image classification data, from a source on disk to NumPy batches. See docs/data.md."""
 
-from svrg_experiments.data.augment import Strength
+from svrg_experiments.data.augment import RECIPE, Strength
 from svrg_experiments.data.batches import Batch, TrainBatches, eval_batches, in_order
 from svrg_experiments.data.dataset import Dataset, Description, describe, fingerprint, load
 from svrg_experiments.data.inputs import Interface
@@ -9,6 +9,7 @@ from svrg_experiments.data.source import Reading
 from svrg_experiments.data.split import Split
 
 __all__ = [
+    "RECIPE",
     "Batch",
     "Dataset",
     "Description",

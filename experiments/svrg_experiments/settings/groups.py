@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Literal
 
-from svrg_experiments.data import Reading
+from svrg_experiments.data import RECIPE, Reading
 
 MethodName = Literal[
     "baseline",
@@ -152,19 +152,19 @@ class Augmentation:
 
     augment: bool = False
     """Use the paper's crops, flips, RandAugment, erasing, mixup and CutMix."""
-    crop: float = 1.0
+    crop: float = RECIPE.crop
     """With --augment: how far crops stray from the whole image, up to the recipe's 1."""
-    flip: float = 0.5
+    flip: float = RECIPE.flip
     """With --augment: the chance of a horizontal flip."""
-    rand_augment: float = 9.0
+    rand_augment: float = RECIPE.rand_augment
     """With --augment: RandAugment's magnitude, up to 10. 0 switches it off."""
-    posterize_bits: int = 1
+    posterize_bits: int = RECIPE.posterize_bits
     """With --augment: the fewest bits that RandAugment's Posterize keeps."""
-    erase: float = 0.25
+    erase: float = RECIPE.erase
     """With --augment: the chance of random erasing."""
-    mixup: float = 0.8
+    mixup: float = RECIPE.mixup
     """With --augment: the parameter of mixup's beta distribution. 0 switches it off."""
-    cutmix: float = 1.0
+    cutmix: float = RECIPE.cutmix
     """With --augment: the same for CutMix."""
     mix_group: int | None = None
     """With --augment: draw mixup or CutMix once for each this many rows. None is the batch."""
