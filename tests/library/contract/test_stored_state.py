@@ -5,6 +5,7 @@ from pathlib import Path
 
 import flax.serialization
 import jax
+import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
@@ -89,6 +90,16 @@ def test_released_pickle_of_diagnostics_opens_whole():
     assert status._asdict() == {"active": True, "rejected": 0}
     assert_close(report, svrg.variance_report(oracles.loss)(params, PARAMS, BATCHES))
     assert_close(statistics, svrg.coefficient_statistics(oracles.loss)(params, PARAMS, BATCHES))
+
+
+def test_released_pickle_of_mars_continues():
+    """The previous gradient, or parameter, is [[1, 2]]."""
+    approximate, exact = pickle.loads((STORED / "mars-v1.pickle").read_bytes())
+    grad, options = {"w": np.float32([[3, 3]])}, {"gamma": 1.0, "b1": 0.5, "clip": None}
+    updates, _ = svrg.mars(**options).update(grad, approximate)
+    assert updates["w"].tolist() == [[5, 4]]
+    updates, _ = svrg.exact_mars(**options).update(grad, exact, grad, snapshot_grad_fn=lambda p: p)
+    assert updates["w"].tolist() == [[5, 4]]
 
 
 @pytest.mark.parametrize("library", ["flax", "orbax"])
