@@ -23,7 +23,6 @@ _CURVES = Study(
     metrics=("batch_loss", *VARIANCES),
     paper={"baseline": "baseline", "SVRG": "svrg", "α-SVRG": "alpha"},
     tracked_seed=0,
-    seeds=(0,),
 )
 _COEFFICIENT = Study(
     "The optimal coefficient by depth, over the paper's curves",
