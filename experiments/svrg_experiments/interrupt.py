@@ -3,7 +3,14 @@
 import os
 import signal
 import socket
+import subprocess
 import threading
+import weakref
+
+# Processes to end first, so that none is left at the moment when the shell's prompt returns.
+children = weakref.WeakSet[subprocess.Popen[bytes]]()
+# A killed process goes at once, unless it is stuck on a disk that does not answer.
+_SECONDS_TO_END = 2
 
 
 def install() -> None:
@@ -25,6 +32,7 @@ def install() -> None:
                     "\r\x1b[2K\x1b[?25h" if os.isatty(2) else ""
                 )  # The bar, and its hidden cursor.
                 os.write(2, f"{tidy}svrg-optax: Interrupted. The same command resumes\n".encode())
+                _end_children()
             finally:
                 os._exit(130)
 
@@ -37,3 +45,11 @@ def install() -> None:
     signal.signal(signal.SIGINT, stop)
     signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
     threading.Thread(target=listen, daemon=True).start()
+
+
+def _end_children() -> None:
+    running = list(children)
+    for child in running:
+        child.kill()
+    for child in running:
+        child.wait(_SECONDS_TO_END)

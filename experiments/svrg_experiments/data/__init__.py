@@ -7,6 +7,7 @@ from svrg_experiments.data.inputs import Interface
 from svrg_experiments.data.kinds import is_path
 from svrg_experiments.data.source import Reading
 from svrg_experiments.data.split import Split
+from svrg_experiments.data.worker_count import default_workers
 
 __all__ = [
     "RECIPE",
@@ -18,6 +19,7 @@ __all__ = [
     "Split",
     "Strength",
     "TrainBatches",
+    "default_workers",
     "describe",
     "eval_batches",
     "fingerprint",

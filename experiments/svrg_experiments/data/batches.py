@@ -1,23 +1,19 @@
 """Training and evaluation batches, whole or as one process's share."""
 
-import functools
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from svrg_experiments.data.augment import RECIPE, Strength, augmented
+from svrg_experiments.data.augment import RECIPE, Strength
 from svrg_experiments.data.dataset import Dataset
-from svrg_experiments.data.mixing import mix
+from svrg_experiments.data.makers import Batch, EvalMaker, Maker, TrainMaker
 from svrg_experiments.data.prefetch import pieces, prefetched
 from svrg_experiments.data.split import Split
-from svrg_experiments.data.transforms import Shape, normalise
+from svrg_experiments.data.workers import Workers
 from svrg_experiments.errors import UsageError
-
-Batch = dict[str, np.ndarray]
-
-_ORDER_STREAM, _AUGMENT_STREAM, _FIXED_STREAM, _MIX_STREAM = range(4)
 
 
 class TrainBatches:
@@ -29,6 +25,10 @@ class TrainBatches:
 
     With `fixed`, the examples are cut into batches once, and only the order of the batches, and
     within each, is new in an epoch. Different examples are still dropped each time.
+
+    With `workers`, that many processes decode and augment, in place of threads, and the batches are
+    the same bit for bit. They start with the first pass, serve every later one, and end with
+    `close` or when this object and its passes are collected.
     """
 
     def __init__(
@@ -42,6 +42,7 @@ class TrainBatches:
         fixed: bool = False,
         process_index: int = 0,
         process_count: int = 1,
+        workers: int = 0,
     ) -> None:
         self._share = _share(batch_size, process_index, process_count)
         if batch_size > len(dataset.train):
@@ -52,64 +53,47 @@ class TrainBatches:
         if seed < 0:
             raise UsageError(f"The seed must be 0 or more, not {seed}")
         self.steps_per_epoch = len(dataset.train) // batch_size
-        self._dataset = dataset
-        self._batch_size = batch_size
-        self._seed = seed
-        self._augment = augment
-        self._strength = strength
-        self._fixed = fixed
+        self._process = process_index, process_count
+        self._splits = {"train": dataset.train, "val": dataset.val}
+        self._maker = TrainMaker(
+            dataset.train, len(dataset.class_names), batch_size, seed, augment, strength, fixed
+        )
+        makers: dict[str, Maker] = {name: EvalMaker(split) for name, split in self._splits.items()}
+        self._workers = Workers(makers | {"epoch": self._maker}, workers) if workers else None
 
     def slot(self, epoch: int, index: int) -> int:
         """Which of the fixed batches comes at `index` of an epoch."""
-        slots, _ = _fixed_order(self._seed, epoch, len(self._dataset.train), self._batch_size)
-        return int(slots[index])
+        return self._maker.slot(epoch, index)
 
     def batch(self, epoch: int, index: int) -> Batch:
-        """This process's rows of one batch."""
+        """This process's rows of one batch, made in the calling thread."""
         if not 0 <= index < self.steps_per_epoch:
             raise IndexError(f"No batch {index} in an epoch of {self.steps_per_epoch}")
-        return self._rows(epoch, index, self._share)
+        return self._maker((epoch, index), self._share)
 
     def epoch(self, epoch: int, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
         """The batches of an epoch from `start` up to `stop`, or to its end if that comes first."""
         if start < 0 or (stop is not None and stop < 0):
             raise IndexError(f"Batches are numbered from 0, but start is {start} and stop {stop}")
-        indices = range(self.steps_per_epoch)[start:stop]
-        if self._dataset.in_memory and not self._augment:
-            return (self.batch(epoch, index) for index in indices)
-        make = functools.partial(self._rows, epoch)
-        return _in_threads(make, indices, self._share, self._dataset.image_shape)
+        keys = [(epoch, index) for index in range(self.steps_per_epoch)[start:stop]]
+        if self._workers:
+            return self._workers.batches("epoch", keys, self._share)
+        if self._maker.split.in_memory and not self._maker.augment:
+            return (self._maker(key, self._share) for key in keys)
+        return _in_threads(self._maker, keys, self._share)
 
-    def _rows(self, epoch: int, index: int, share: slice) -> Batch:
-        split, start = self._dataset.train, index * self._batch_size
-        if self._fixed:
-            indices = _fixed_order(self._seed, epoch, len(split), self._batch_size)[1][index]
-        else:
-            indices = _order(self._seed, epoch, len(split))[start : start + self._batch_size]
-        if not self._augment:
-            images = normalise(split.pixels(indices[share]))
-            return {"image": images, "label": self._one_hot(indices[share])}
+    def evaluation(self, split: Literal["train", "val"], batch_size: int) -> Iterator[Batch]:
+        """This process's share of `eval_batches`, made by the same workers as the epochs."""
+        examples, (index, count) = self._splits[split], self._process
+        if not self._workers:
+            return in_order(examples, batch_size, process_index=index, process_count=count)
+        share = _share(batch_size, index, count)
+        return self._workers.batches(split, range(0, len(examples), batch_size), share)
 
-        rng = _generator(self._seed, _AUGMENT_STREAM, epoch, index)
-        seeds = rng.integers(2**63, size=self._batch_size)
-        # Mixing pairs neighbours, so a share that splits a pair makes the other half too.
-        pairs = slice(share.start - share.start % 2, share.stop + share.stop % 2)
-        images = augmented(split, indices[pairs], seeds[pairs].tolist(), self._strength)
-        labels = self._one_hot(indices[pairs])
-        size, chances = self._strength.mix_group, (self._strength.mixup, self._strength.cutmix)
-        if size is None:
-            mix(images, labels, rng, *chances)
-        else:
-            for group in range(pairs.start // size, -(-pairs.stop // size)):
-                rows = slice(max(0, group * size - pairs.start), (group + 1) * size - pairs.start)
-                rng = _generator(self._seed, _MIX_STREAM, epoch, index, group)
-                mix(images[rows], labels[rows], rng, *chances)
-        own = slice(share.start - pairs.start, share.stop - pairs.start)
-        return {"image": images[own], "label": labels[own]}
-
-    def _one_hot(self, indices: np.ndarray) -> np.ndarray:
-        labels = self._dataset.train.labels(indices)
-        return (labels[:, None] == np.arange(len(self._dataset.class_names))).astype(np.float32)
+    def close(self) -> None:
+        """Ends the workers, if any are running. Batches that they have made stay valid."""
+        if self._workers:
+            self._workers.close()
 
 
 def eval_batches(
@@ -119,41 +103,46 @@ def eval_batches(
     *,
     process_index: int = 0,
     process_count: int = 1,
+    workers: int = 0,
 ) -> Iterator[Batch]:
     """Every example of a split once, in order and without augmentation.
 
     A batch has `image`, int32 `label` and boolean `mask`. All batches have one shape, and every
     process gets as many. Rows that only pad a batch are zero, and their mask is False.
+
+    `workers` are started for this one pass. `TrainBatches.evaluation` keeps them for many.
     """
     examples = {"train": dataset.train, "val": dataset.val}[split]
-    return in_order(examples, batch_size, process_index=process_index, process_count=process_count)
+    process = {"process_index": process_index, "process_count": process_count}
+    return in_order(examples, batch_size, workers=workers, **process)
 
 
 def in_order(
-    examples: Split, batch_size: int, *, process_index: int = 0, process_count: int = 1
+    examples: Split,
+    batch_size: int,
+    *,
+    process_index: int = 0,
+    process_count: int = 1,
+    workers: int = 0,
 ) -> Iterator[Batch]:
     """The batches of `eval_batches`, for a split of any origin."""
     share = _share(batch_size, process_index, process_count)
-
-    def make(start: int, rows: slice) -> Batch:
-        indices = np.arange(start + rows.start, min(start + rows.stop, len(examples)))
-        batch = {
-            "image": normalise(examples.pixels(indices)),
-            "label": examples.labels(indices),
-            "mask": np.ones(len(indices), bool),
-        }
-        return {name: _padded(array, rows.stop - rows.start) for name, array in batch.items()}
-
-    starts = range(0, len(examples), batch_size)
+    make, starts = EvalMaker(examples), range(0, len(examples), batch_size)
+    if workers:
+        return _only_pass(Workers({"examples": make}, workers), starts, share)
     if examples.in_memory:
         return (make(start, share) for start in starts)
-    return _in_threads(make, starts, share, examples.shape)
+    return _in_threads(make, starts, share)
 
 
-def _in_threads(
-    make: Callable[[int, slice], Batch], keys: range, share: slice, shape: Shape
-) -> Iterator[Batch]:
+def _only_pass(workers: Workers, starts: range, share: slice) -> Iterator[Batch]:
+    with contextlib.closing(workers):
+        yield from workers.batches("examples", starts, share)
+
+
+def _in_threads(make: Maker, keys: Sequence[Any], share: slice) -> Iterator[Batch]:
     """Yields `make(key, share)` for each key, made in pieces and about one batch ahead."""
+    shape = make.split.shape
     parts = pieces(share, shape)
 
     def make_piece(task: int) -> Batch:
@@ -176,32 +165,3 @@ def _share(batch_size: int, process_index: int, process_count: int) -> slice:
             f"The batch size {batch_size} does not divide evenly among {process_count} processes"
         )
     return slice(process_index * rows, (process_index + 1) * rows)
-
-
-def _generator(seed: int, *key: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
-
-
-@functools.lru_cache(maxsize=4)
-def _order(seed: int, epoch: int, examples: int) -> np.ndarray:
-    return _generator(seed, _ORDER_STREAM, epoch).permutation(examples)
-
-
-@functools.lru_cache(maxsize=4)
-def _fixed_order(seed: int, epoch: int, examples: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the slot of each step, and its examples."""
-    rng = _generator(seed, _FIXED_STREAM, epoch)
-    members, spare = np.split(
-        _generator(seed, _FIXED_STREAM).permutation(examples), [examples // size * size]
-    )
-    # Every example is as likely to sit an epoch out. Spare ones take the places of those that do.
-    dropped = rng.choice(examples, len(spare), replace=False)
-    members[np.isin(members, dropped)] = spare[~np.isin(spare, dropped)]
-    slots = rng.permutation(examples // size)
-    return slots, rng.permuted(members.reshape(-1, size)[slots], axis=1)
-
-
-def _padded(array: np.ndarray, rows: int) -> np.ndarray:
-    if len(array) == rows:
-        return array
-    return np.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))

@@ -19,10 +19,13 @@ _READINGS = {"auto": layout.find, "plain": layout.plain, "first": layout.as_firs
 
 @dataclasses.dataclass(frozen=True)
 class FileExamples:
-    """Image files, each with a path that starts with `root`."""
+    """Image files, each with a path that starts with `root`.
+
+    The paths are an array of bytes, which workers share. Of a list, each would hold a copy.
+    """
 
     root: str
-    paths: list[str]
+    paths: np.ndarray
     classes: np.ndarray
     tone: Tone
 
@@ -33,21 +36,24 @@ class FileExamples:
         return self.classes[rows]
 
     def size(self, row: int) -> tuple[int, int]:
-        return read_size(self.paths[row], self.paths[row])
+        return read_size(self._path(row), self._path(row))
 
     def image(self, row: int) -> Image.Image:
-        return decode(self.paths[row], self.paths[row], tone=self.tone)
+        return decode(self._path(row), self._path(row), tone=self.tone)
 
     def identity(self, rows: np.ndarray) -> bytes:
         lines = []
         for row in rows:
-            path = self.paths[row]
+            path = self._path(row)
             name = path.removeprefix(self.root).lstrip(os.sep).replace(os.sep, "/")
             try:
                 lines.append(f"{composed(name)} {os.path.getsize(path)} {self.classes[row]}")
             except OSError as error:
                 raise UsageError(f"Cannot read image ({error.strerror}): {path}") from error
         return os.fsencode("\n".join(lines))
+
+    def _path(self, row: int) -> str:
+        return os.fsdecode(self.paths[row])
 
 
 def open_folder(request: Request) -> Source:
@@ -123,4 +129,5 @@ def _examples(
 ) -> FileExamples:
     groups = [classes[name][1] if name in classes else [] for name in names]
     labels = np.repeat(np.arange(len(names)), [len(group) for group in groups])
-    return FileExamples(split, [path for group in groups for path in group], labels, tone)
+    paths = np.array([os.fsencode(path) for group in groups for path in group], bytes)
+    return FileExamples(split, paths, labels, tone)

@@ -16,6 +16,28 @@ _BYTES_PER_PIXEL = 4
 _BYTES_PER_IMAGE = 1024
 
 
+class _KeptImages:
+    """Keeps the images that it is offered until its bytes are spent. It is pickled empty."""
+
+    def __init__(self, spare_bytes: int) -> None:
+        self.spare_bytes = spare_bytes
+        self._images: dict[int, Image.Image] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return _KeptImages, (self.spare_bytes,)
+
+    def get(self, index: int) -> Image.Image | None:
+        return self._images.get(index)
+
+    def offer(self, index: int, image: Image.Image) -> None:
+        cost = _BYTES_PER_PIXEL * image.width * image.height + _BYTES_PER_IMAGE
+        with self._lock:
+            if cost <= self.spare_bytes and index not in self._images:
+                self.spare_bytes -= cost
+                self._images[index] = image
+
+
 class Split:
     """Some rows of a source, indexed from 0, for a model whose input has `shape`.
 
@@ -35,9 +57,7 @@ class Split:
         self.shape, self.in_memory = shape, in_memory
         self._examples = examples
         self._rows = rows
-        self._spare_bytes = spare_bytes
-        self._originals: dict[int, Image.Image] = {}
-        self._lock = threading.Lock()
+        self._originals = _KeptImages(spare_bytes)
         self._labels = examples.labels(rows).astype(np.int32) if in_memory else None
         self._pixels = self._decode_all() if in_memory else None
 
@@ -62,6 +82,12 @@ class Split:
         result._labels = labels.astype(np.int32)
         return result
 
+    def for_one_of(self, workers: int) -> "Split":
+        """A copy that keeps fewer full-size images, so that all the workers stay in the limit."""
+        result = copy.copy(self)
+        result._originals = _KeptImages(self._originals.spare_bytes // workers)
+        return result
+
     def pixels(self, indices: np.ndarray) -> np.ndarray:
         """The uint8 images, resized and cropped for evaluation. A table gives float32."""
         if self._pixels is None:
@@ -72,11 +98,7 @@ class Split:
         """The image at its own size. The caller must not change it."""
         if (image := self._originals.get(index)) is None:
             image = self._examples.image(self._rows[index])
-            cost = _BYTES_PER_PIXEL * image.width * image.height + _BYTES_PER_IMAGE
-            with self._lock:
-                if cost <= self._spare_bytes and index not in self._originals:
-                    self._spare_bytes -= cost
-                    self._originals[index] = image
+            self._originals.offer(index, image)
         return image
 
     def _decode(self, rows: np.ndarray) -> np.ndarray:

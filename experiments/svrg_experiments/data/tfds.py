@@ -43,11 +43,12 @@ class RecordExamples:
         sizes = [info.splits[part].num_bytes for part in split.split("+")]
         self._signature = f"{info.full_name} {split} {sizes}".encode()
         try:
+            # ArrayRecord's own reader, which a worker can unpickle without the rest of TFDS.
             self._records = builder.as_data_source(
                 split,
                 deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES,
                 file_format="array_record",
-            )
+            ).data_source
         except (OSError, RuntimeError, ValueError) as error:
             raise UsageError(f"Cannot read the records ({error}): {self._where}") from error
         # A label costs a read of its whole record, so each is read when first needed, and kept.
