@@ -1,6 +1,7 @@
 """`svrg-optax compare`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from svrg_experiments.studies import runner
 from svrg_experiments.training import folder, run
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
+from svrg_experiments.training.resources import DEFAULT, Resources
 
 Configure = Callable[[dict[str, Any]], Settings]
 
@@ -29,6 +31,7 @@ class Options:
     """Also train the base optimizer for as many gradients as the costliest method takes."""
     preset: str | None = None
     """A row of the paper's tables, as in `train`."""
+    resources: Resources = DEFAULT
 
 
 def main(args: list[str]) -> None:
@@ -39,10 +42,11 @@ def main(args: list[str]) -> None:
     runs = [configure({"method": method}).resolved() for method in options.methods]
     shared = configure({})
     runtime.start()
-    outcomes = {_label(s): runner.attempt(s, out / s.method, _label(s), lines=3) for s in runs}
+    attempt = functools.partial(runner.attempt, lines=3, resources=options.resources)
+    outcomes = {_label(s): attempt(s, out / s.method, _label(s)) for s in runs}
     if options.equal_cost and (longer := _longer_baseline(configure, runs)):
         label = f"{_label(longer)}, {longer.epochs} epochs"
-        outcomes[label] = runner.attempt(longer, out / f"baseline-{longer.epochs}", label, lines=3)
+        outcomes[label] = attempt(longer, out / f"baseline-{longer.epochs}", label)
 
     loss = {"whole": "training loss", "batches": "batch loss", "excess": "excess"}[
         shared.train_loss

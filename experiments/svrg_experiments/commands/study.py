@@ -12,6 +12,7 @@ from svrg_experiments.errors import UsageError
 from svrg_experiments.studies import design, records, report, runner
 from svrg_experiments.studies.catalogue import STUDIES
 from svrg_experiments.training import folder, lock
+from svrg_experiments.training.resources import DEFAULT, Resources
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Options:
     """A few seconds on digits, and without tuning, to see that it works."""
     redraw: bool = False
     """Train nothing: make table.md and figure.png again from records.jsonl."""
+    resources: Resources = DEFAULT
 
 
 def main(args: list[str]) -> None:
@@ -63,6 +65,7 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     runtime.start()
     runner.check_data(cells)
     with lock.locked(out):
-        runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, runner.in_folders(out))
+        train = runner.in_folders(out, options.resources)
+        runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, train)
         records.write(out, runs)
         report.write(study, runs, out)

@@ -7,6 +7,7 @@ from svrg_experiments import console, presets
 from svrg_experiments.commands import flags, runtime
 from svrg_experiments.errors import UsageError
 from svrg_experiments.training import folder, forecast, run
+from svrg_experiments.training.resources import DEFAULT, Resources
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Options:
     """How many processes meet at the coordinator."""
     process_id: int | None = None
     """This process's number, from 0."""
+    resources: Resources = DEFAULT
 
 
 def main(args: list[str]) -> None:
@@ -45,7 +47,11 @@ def main(args: list[str]) -> None:
         return
     runtime.start()
     last = run.run(
-        settings, options.out, label=settings.method, checkpoint_seconds=options.checkpoint_seconds
+        settings,
+        options.out,
+        label=settings.method,
+        checkpoint_seconds=options.checkpoint_seconds,
+        resources=options.resources,
     )[-1]
     console.say(
         f"Training loss {last['train_loss']:.4g}, validation top-1 {last['val_top1']:.2%}. "

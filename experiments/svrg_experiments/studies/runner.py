@@ -19,6 +19,7 @@ from svrg_experiments.studies.design import Cell, Study, relabelled
 from svrg_experiments.studies.records import Record
 from svrg_experiments.training import run as training
 from svrg_experiments.training.folder import Row
+from svrg_experiments.training.resources import DEFAULT, Resources
 
 CHECKPOINT_SECONDS = 60
 _MOST_DOUBLINGS = 12
@@ -43,11 +44,18 @@ def digest(settings: Settings) -> str:
     return hashlib.sha256(json.dumps(settings.changes(), sort_keys=True).encode()).hexdigest()[:8]
 
 
-def attempt(settings: Settings, out: Path, label: str, lines: int) -> Outcome:
+def attempt(
+    settings: Settings, out: Path, label: str, lines: int, resources: Resources = DEFAULT
+) -> Outcome:
     """Runs or resumes. Among several runs, one that diverges is a result and not an error."""
     try:
         rows = training.run(
-            settings, out, label=label, checkpoint_seconds=CHECKPOINT_SECONDS, lines=lines
+            settings,
+            out,
+            label=label,
+            checkpoint_seconds=CHECKPOINT_SECONDS,
+            lines=lines,
+            resources=resources,
         )
     except training.Diverged as error:
         console.note(f"{label}: {error}")
@@ -63,7 +71,7 @@ def check_data(cells: list[Cell]) -> None:
         data.fingerprint(**dict(options))
 
 
-def in_folders(out: Path) -> Train:
+def in_folders(out: Path, resources: Resources = DEFAULT) -> Train:
     """Each run gets a folder that is named by its settings, so it is trained only once."""
     outcomes: dict[Settings, Outcome] = {}
 
@@ -71,7 +79,7 @@ def in_folders(out: Path) -> Train:
         if settings not in outcomes:
             name = f"{settings.method}-{digest(dataclasses.replace(settings, seed=0))}"
             folder = out / "runs" / name / f"seed-{settings.seed}"
-            outcomes[settings] = attempt(settings, folder, label, lines=1)
+            outcomes[settings] = attempt(settings, folder, label, lines=1, resources=resources)
         return outcomes[settings]
 
     return train

@@ -28,6 +28,7 @@ from svrg_experiments.training import (
 from svrg_experiments.training.evaluation import evaluate
 from svrg_experiments.training.folder import Row
 from svrg_experiments.training.programs import State
+from svrg_experiments.training.resources import DEFAULT, Resources
 from svrg_experiments.training.trainer import EpochResult, Trainer
 
 
@@ -67,6 +68,7 @@ def run(
     label: str,
     checkpoint_seconds: float,
     lines: int | None = None,
+    resources: Resources = DEFAULT,
 ) -> list[Row]:
     """Trains to the last epoch, and returns one row for each.
 
@@ -79,9 +81,10 @@ def run(
         label: Names the run in progress messages.
         checkpoint_seconds: The least time between checkpoints. The last epoch always gets one.
         lines: How many progress lines to print in all. None prints one for each epoch.
+        resources: How the machines are used.
     """
     settings = settings.resolved()
-    trainer = Trainer(settings, load_data(settings))
+    trainer = Trainer(settings, load_data(settings), resources)
     steps, epochs = trainer.plan.steps, settings.epochs
     with contextlib.ExitStack() as stack:
         rows, state, record = _open(trainer, out, stack)

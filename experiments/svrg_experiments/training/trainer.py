@@ -19,6 +19,7 @@ from svrg_experiments.training.epoch import Epoch
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.programs import State
+from svrg_experiments.training.resources import DEFAULT, Resources
 
 _KEPT_EPOCH_BYTES = 2 * 2**30  # An epoch up to this size is augmented once for all its passes.
 
@@ -33,8 +34,10 @@ class EpochResult(NamedTuple):
 class Trainer:
     """An epoch is a function of the settings, its number and the state that it starts from."""
 
-    def __init__(self, settings: Settings, dataset: data.Dataset) -> None:
-        self.settings, self.dataset = settings, dataset
+    def __init__(
+        self, settings: Settings, dataset: data.Dataset, resources: Resources = DEFAULT
+    ) -> None:
+        self.settings, self.dataset, self.resources = settings, dataset, resources
         self.plan = Plan(settings, len(dataset.train))
         devices.check_batch_size(settings)
         if dataset.standard:
