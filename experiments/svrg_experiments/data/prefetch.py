@@ -16,7 +16,7 @@ _ROWS_PER_PIECE = 16
 
 
 def pieces(rows: slice, shape: Shape) -> list[slice]:
-    """Cuts rows into tasks, so that all threads can work on one batch however large it is."""
+    """Cuts rows into tasks, so that all threads or workers can share one batch."""
     if is_tiny(shape):
         return [rows]
     first_cut = (rows.start // _ROWS_PER_PIECE + 1) * _ROWS_PER_PIECE

@@ -16,7 +16,7 @@ VALIDATION_NAMES = ("val", "valid", "validation", "test", "testing")
 
 
 class Examples(Protocol):
-    """Labelled images in a fixed order, which several threads may read at once."""
+    """Labelled images in a fixed order, which threads may read at once and workers unpickle."""
 
     def __len__(self) -> int: ...
 
