@@ -20,6 +20,7 @@ from svrg_optax._snapshot import (
 )
 from svrg_optax._solver.minimize import minimize
 from svrg_optax._solver.result import Progress, Solution
+from svrg_optax._state_shardings import state_shardings
 from svrg_optax._storage import cache_bytes
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "schedules",
     "snapshot_params",
     "snapshot_status",
+    "state_shardings",
     "table_status",
     "take_snapshot",
     "variance_report",

@@ -39,9 +39,9 @@ def adaptive_saga(
 
     A row's first visit stores the gradient itself. Gradients pass through until every row is
     filled. Each leaf's coefficient then comes from earlier steps, as in :func:`adaptive_svrg`,
-    and for a large leaf from an evenly spaced sample of its values. It
-    falls to about 0 if the rows say nothing about the batches, as when examples are reshuffled
-    across them. ``update`` takes the keywords of :func:`alpha_saga`.
+    and on a CPU from an evenly spaced sample of a large leaf's values. It falls to about 0 if the
+    rows say nothing about the batches, as when examples are reshuffled across them. ``update``
+    takes the keywords of :func:`alpha_saga`.
 
     Args:
         num_batches: As in :func:`alpha_saga`.
@@ -87,6 +87,6 @@ def adaptive_saga(
         result = _table.correct(
             updates, state, coefficient, batch_index, memory, state.filled.all()
         )
-        return result.updates, _estimate.advance(result, decay)
+        return result.updates, _estimate.advance(result, decay, may_sample=True)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

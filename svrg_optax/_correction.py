@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _checks, _precision, _storage
+from svrg_optax import _axes, _checks, _precision, _storage
 
 GradFn = Callable[[optax.Params], optax.Updates]
 
@@ -63,7 +63,8 @@ def correct(
 
     def less_full(grad: Any, value: Any, full: Any) -> jax.Array:
         dtype = _precision.wide_dtype(grad, full)
-        return jnp.asarray(value, dtype) - jnp.asarray(full, dtype)
+        full = jnp.asarray(full, dtype)
+        return _axes.sharded_like(jnp.asarray(value, dtype), full) - full
 
     centred, control = (
         jax.tree.map(less_full, grads, x, full_grad) for x in (grads, snapshot_grads)
@@ -82,6 +83,7 @@ def subtract(grad: Any, alpha: Any, control: jax.Array, applied: Any) -> Any:
     if _precision.is_float0(grad):
         return grad
     grad, alpha = jnp.asarray(grad), jnp.asarray(alpha, control.dtype)
+    grad = _axes.sharded_like(grad, control)
     corrected = grad.astype(control.dtype) - alpha * control
     # Selecting, where multiplying by 0 would do, keeps `grad` bit for bit beside a NaN.
     return jnp.where(applied & (alpha != 0), corrected.astype(grad.dtype), grad)
@@ -154,7 +156,7 @@ def leaf_means(alphas: Any, dtype: jnp.dtype) -> jax.Array:
 
 def _evaluate_if(needed: Any, grad_fn: GradFn, state: Any, grads: optax.Updates) -> optax.Updates:
     def evaluate() -> optax.Updates:
-        result = _precision.without_float0(grad_fn(state.snapshot))
+        result = _precision.without_float0(grad_fn(_axes.sharded_like(state.snapshot, grads)))
         result = _checks.aligned("snapshot_grad_fn(snapshot)", result, grads, _LIKE_GRADS)
         return jax.tree.map(lambda h, g: jnp.asarray(h, jnp.result_type(g)), result, grads)
 

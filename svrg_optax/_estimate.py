@@ -1,12 +1,13 @@
 """Estimates the variance-minimising coefficient of each leaf, from running averages."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks, _correction, _precision
+from svrg_optax import _axes, _checks, _correction, _cpu, _precision
 
 
 def check_share(name: str, value: float, default: float) -> None:
@@ -23,13 +24,20 @@ def ratios(state: Any) -> jax.Array:
     return jnp.clip(_precision.safe_ratio(state.covariance, state.variance), 0, 1)
 
 
-def advance(result: _correction.Corrected, decay: float) -> Any:
+def advance(result: _correction.Corrected, decay: float, *, may_sample: bool = False) -> Any:
     """Returns the new state, with this step's products in its averages."""
     state, dtype = result.state, result.state.variance.dtype
+    inner = functools.partial(_cpu.on_a_sample, _inner_product) if may_sample else _inner_product
+
+    def per_leaf(xs: optax.Updates, ys: optax.Updates) -> jax.Array:
+        products = jax.tree.leaves(jax.tree.map(inner, xs, ys))
+        whole = lambda x: _axes.sum_over_shards(x.astype(dtype), like=state.variance)
+        return jnp.array(list(map(whole, products)), dtype)
+
     # v has mean 0, so centring g changes no expectation. It removes the noise <mean(g), v>,
     # which outlasts convergence where weight decay keeps the mean gradient away from 0.
-    covariance = _inner_products(result.centred, result.control, dtype)
-    variance = _inner_products(result.control, result.control, dtype)
+    covariance = _axes.as_auto(per_leaf, result.centred, result.control, like=0)
+    variance = _axes.as_auto(per_leaf, result.control, result.control, like=0)
     # One overflowing batch, which `apply_if_finite` may skip, must not spoil the averages.
     usable = result.applied & jnp.isfinite(covariance) & jnp.isfinite(variance)
     keep = jnp.asarray(decay, dtype)
@@ -39,6 +47,5 @@ def advance(result: _correction.Corrected, decay: float) -> Any:
     )
 
 
-def _inner_products(xs: optax.Updates, ys: optax.Updates, dtype: jnp.dtype) -> jax.Array:
-    inner = lambda x, y: _precision.real_product(x, y).sum().astype(dtype)
-    return jnp.array(jax.tree.leaves(jax.tree.map(inner, xs, ys)), dtype)
+def _inner_product(x: jax.Array, y: jax.Array) -> jax.Array:
+    return _precision.real_product(x, y).sum()

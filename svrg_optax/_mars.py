@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks, _correction, _estimate, _precision
+from svrg_optax import _axes, _checks, _correction, _estimate, _precision
 
 
 class MARSState(NamedTuple):
@@ -65,6 +65,7 @@ def mars(
         grads = _precision.widen(updates)
         remedy = "Call `init` on the parameters being trained."
         previous = _checks.aligned("opt_state", state.previous_grad, grads, remedy)
+        grads = _axes.sharded_like(grads, previous)
         # One overflowing batch, which `apply_if_finite` may skip, must not spoil the next step.
         kept = lambda g, old: jnp.where(jnp.isfinite(g).all(), g.astype(old.dtype), old)
         return correct(updates, previous), MARSState(jax.tree.map(kept, grads, previous))
@@ -98,10 +99,11 @@ def exact_mars(
                 "`exact_mars` needs the parameters in `update`, and `snapshot_grad_fn`, a function "
                 "from parameters to this batch's gradient. `mars` needs neither."
             )
-        previous = snapshot_grad_fn(state.previous_params)
+        previous = snapshot_grad_fn(_axes.sharded_like(state.previous_params, params))
         remedy = "It must match the gradients leaf for leaf."
         previous = _checks.aligned("snapshot_grad_fn(previous)", previous, updates, remedy)
         params = _checks.aligned("params", params, state.previous_params, remedy)
+        params = _axes.sharded_like(params, state.previous_params)
         return correct(updates, previous), ExactMARSState(_correction.copy(params))
 
     init_fn = lambda params: ExactMARSState(_correction.copy(params))
@@ -119,7 +121,7 @@ def _corrector(gamma: float, b1: float, clip: float | None, min_ndim: int) -> Ca
     def leaf(grad: Any, previous: Any) -> Any:
         if _precision.is_float0(grad):
             return grad
-        grad, dtype = jnp.asarray(grad), _precision.wide_dtype(grad)
+        grad, dtype = _axes.sharded_like(jnp.asarray(grad), previous), _precision.wide_dtype(grad)
         g, strength = grad.astype(dtype), jnp.asarray(gamma * b1 / (1 - b1), dtype)
         c = g + strength * (g - jnp.asarray(previous, dtype))
         if clip is not None:

@@ -1,9 +1,11 @@
 """The dtypes in which sums and corrections are computed."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 
 def is_inexact(leaf: Any) -> bool:
@@ -38,6 +40,29 @@ def widen(tree: Any) -> Any:
 
 def wide_zeros(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, wide_dtype(leaf)), tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def rounded(x: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """The nearest value that `dtype` holds, or infinity beyond its range, in the dtype of `x`.
+
+    An accelerator's compiler would drop a cast to `dtype` and back, but it keeps this.
+    """
+    narrow, wide = jnp.finfo(dtype), jnp.finfo(x.dtype)
+    if narrow.nmant >= wide.nmant:
+        return x
+    nearest = jax.lax.reduce_precision(x, wide.nexp, narrow.nmant)
+    if narrow.nexp == wide.nexp:
+        return nearest
+    spacing = float(narrow.smallest_subnormal)  # Of all values below the smallest normal one.
+    nearest = jnp.where(jnp.abs(x) < float(narrow.tiny), jnp.round(x / spacing) * spacing, nearest)
+    return jnp.where(jnp.abs(nearest) > float(narrow.max), nearest * jnp.inf, nearest)
+
+
+@rounded.defjvp
+def _(dtype: DTypeLike, primals: Any, tangents: Any) -> Any:
+    """As for a cast, the derivative is 1."""
+    return rounded(primals[0], dtype), tangents[0]
 
 
 def real_product(x: jax.Array, y: jax.Array) -> jax.Array:

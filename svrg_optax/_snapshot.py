@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _checks, _placement, _precision
+from svrg_optax import _axes, _checks, _placement, _precision
 
 
 class SnapshotStatus(NamedTuple):
@@ -146,7 +146,8 @@ def _store(state: Any, params: optax.Params, full_grad: optax.Updates) -> dict[s
     full_grad = jax.tree.map(lambda new, old: new.astype(old.dtype), full_grad, state.full_grad)
     leaves = filter(_precision.is_inexact, jax.tree.leaves((params, full_grad)))
     finite = [jnp.isfinite(leaf).all() for leaf in leaves]
-    ok = jnp.all(jnp.array(finite))
+    ok = _axes.all_over_shards(jnp.all(jnp.array(finite)), like=_unbox(state.active))
+    params, full_grad = _axes.sharded_like((params, full_grad), (state.snapshot, state.full_grad))
     return {
         "snapshot": optax.tree.where(ok, params, state.snapshot),
         "full_grad": optax.tree.where(ok, full_grad, state.full_grad),

@@ -1,5 +1,6 @@
 """The formats in which a cache or a table keeps gradients."""
 
+import functools
 import logging
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _checks, _precision
+from svrg_optax import _axes, _checks, _nibbles, _precision
 
 MAX_BYTES = 4 * 2**30
 
@@ -28,14 +29,32 @@ def is_quantised(node: Any) -> bool:
     return isinstance(node, Quantised)
 
 
-def encode(grad: jax.Array, dtype: DTypeLike) -> jax.Array | Quantised:
-    if (levels := _LEVELS.get(jnp.dtype(dtype))) is None:
-        return grad.astype(dtype)
-    grad = grad.astype(jnp.float32)
+def encode(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any, jax.Array]:
+    """Returns a gradient in the format `dtype`, and the values that `decode` will give for it.
+
+    `replaces` is the row whose place it takes. Inside `shard_map` that is one device's part, which
+    shows how the whole was packed, and whether the devices share its scales.
+    """
+    grad = jnp.asarray(grad, _precision.wide_dtype(grad))
+    if jnp.dtype(dtype) not in _LEVELS:
+        values = _precision.rounded(grad, dtype) if jnp.issubdtype(dtype, jnp.floating) else grad
+        return values.astype(dtype), values
+    specs = _axes.specs_following(_described(grad.shape, jnp.dtype(dtype)), grad)
+    quantise = functools.partial(_quantise, dtype=dtype, replaces=replaces)
+    return _axes.as_auto(quantise, grad, like=(specs, grad))
+
+
+def _quantise(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any, jax.Array]:
+    levels, single = _LEVELS[jnp.dtype(dtype)], grad.astype(jnp.float32)
     rows = tuple(range(grad.ndim - (grad.ndim > 1)))
-    scales = jnp.max(jnp.abs(grad), rows, keepdims=True, initial=0) / levels
-    codes = jnp.clip(jnp.round(grad / jnp.where(scales == 0, 1, scales)), -levels, levels)
-    return Quantised(codes.astype(jnp.int8) if levels == 127 else _pack(codes), scales)
+    scales = jnp.max(jnp.abs(single), rows, keepdims=True, initial=0) / levels
+    if replaces is not None:
+        scales = _axes.max_over_shards(scales, replaces.scales)
+    codes = jnp.clip(jnp.round(single / jnp.where(scales == 0, 1, scales)), -levels, levels)
+    values = codes.astype(grad.dtype) * scales.astype(grad.dtype)
+    if jnp.dtype(dtype) == jnp.int8:
+        return Quantised(codes.astype(jnp.int8), scales), values
+    return Quantised(_nibbles.pack(codes, replaces and replaces.codes), scales), values
 
 
 def decode(stored: Any, like: Any) -> jax.Array:
@@ -43,9 +62,45 @@ def decode(stored: Any, like: Any) -> jax.Array:
     dtype = _precision.wide_dtype(like)
     if not is_quantised(stored):
         return jnp.asarray(stored, dtype)
-    codes = jnp.asarray(stored.codes)
-    codes = codes if codes.dtype == jnp.int8 else _unpack(codes, np.shape(like))
-    return codes.astype(dtype) * jnp.asarray(stored.scales, dtype)
+
+    def multiply(codes: jax.Array, scales: jax.Array) -> jax.Array:
+        codes = codes if codes.dtype == jnp.int8 else _nibbles.unpack(codes, np.shape(like))
+        return codes.astype(dtype) * scales.astype(dtype)
+
+    return _axes.as_auto(multiply, *map(jnp.asarray, stored), like=like)
+
+
+def decode_at(stored: Any, like: jax.Array, place: tuple[jax.Array, ...]) -> jax.Array:
+    """`decode(stored, like)[place]`, reading only those values. `place` indexes every axis."""
+    dtype = _precision.wide_dtype(like)
+    if not is_quantised(stored):
+        return stored[place].astype(dtype)
+    codes, scales = stored
+    codes = codes[place] if codes.dtype == jnp.int8 else _nibbles.at(codes, like.shape, place)
+    scales = scales.ravel()[place[-1]] if like.ndim > 1 else scales.reshape(())
+    return codes.astype(dtype) * scales.astype(dtype)
+
+
+def described(param: Any, dtype: DTypeLike | None) -> Any:
+    """The shapes and dtypes in which a parameter's gradient is stored."""
+    return _described(np.shape(param), dtype_for(param, dtype))
+
+
+def described_rows(param: Any, dtype: DTypeLike | None, count: int) -> Any:
+    stacked = lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype)
+    return jax.tree.map(stacked, described(param, dtype))
+
+
+@functools.cache
+def _described(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    if dtype not in _LEVELS:
+        return jax.ShapeDtypeStruct(shape, dtype)
+    stored = jax.eval_shape(lambda: _quantise(jnp.zeros(shape), dtype)[0])
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), stored)
+
+
+def size_in_bytes(tree: Any) -> int:
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
 
 def dtype_for(param: Any, dtype: DTypeLike | None) -> np.dtype:
@@ -69,22 +124,17 @@ def cache_bytes(params: optax.Params, num_batches: int, *, dtype: DTypeLike | No
     """
     _checks.positive_integer("num_batches", num_batches)
     check_dtype(dtype)
-    row = lambda: [
-        encode(jnp.zeros(np.shape(p)), dtype_for(p, dtype)) for p in jax.tree.leaves(params)
-    ]
-    return int(num_batches) * sum(
-        x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(row))
-    )
+    return int(num_batches) * size_in_bytes([described(p, dtype) for p in jax.tree.leaves(params)])
 
 
 def check_size(count: int, size: int, max_bytes: int, where: str, remedy: str) -> None:
-    summary = f"{count} batch gradients take {size:,} bytes ({size / 2**30:.3g} GiB)"
+    summary = f"{count} batch gradients take {size:,} bytes ({size / 2**30:.3g} GiB) on {where}"
     if size > max_bytes:
         raise ValueError(
             f"{summary}, over `max_bytes={max_bytes:,}`. Raise `max_bytes`, store with a smaller "
             f"`dtype` such as `jnp.int4`, {remedy}."
         )
-    _logger.info("%s of %s memory.", summary, where)
+    _logger.info("%s.", summary)
 
 
 def check_dtype(dtype: DTypeLike | None) -> None:
@@ -93,30 +143,3 @@ def check_dtype(dtype: DTypeLike | None) -> None:
             "`dtype` must be a real floating type such as `jnp.bfloat16`, or `jnp.int8` or "
             f"`jnp.int4`, got {dtype}."
         )
-
-
-def _pair_axis(shape: tuple[int, ...]) -> int:
-    """The axis that halves most often, so that pairs stay within shards. Else the longest."""
-    halvings = lambda n: n & -n
-    return max(range(len(shape)), key=lambda i: (halvings(shape[i]), shape[i] * (shape[i] % 2)))
-
-
-def _pack(codes: jax.Array) -> jax.Array:
-    """`jnp.int4` itself takes a whole byte on CPU."""
-    codes = jnp.atleast_1d((codes + 8).astype(jnp.uint8))
-    axis = _pair_axis(codes.shape)
-    if codes.shape[axis] % 2:
-        codes = jnp.pad(codes, [(0, int(i == axis)) for i in range(codes.ndim)])
-    pairs = codes.reshape(*codes.shape[:axis], codes.shape[axis] // 2, 2, *codes.shape[axis + 1 :])
-    low, high = jnp.unstack(pairs, axis=axis + 1)
-    return low | (high << 4)
-
-
-def _unpack(packed: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    full = shape or (1,)
-    axis = _pair_axis(full)
-    pairs = jnp.stack([packed & 15, packed >> 4], axis + 1)
-    codes = pairs.reshape(*full[:axis], 2 * packed.shape[axis], *full[axis + 1 :])
-    if full[axis] % 2:
-        codes = jax.lax.slice_in_dim(codes, 0, full[axis], axis=axis)
-    return codes.reshape(shape).astype(jnp.int8) - 8

@@ -1,7 +1,7 @@
 """What the SAGA transformations share: a table with a row for each batch, and its equation."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,25 @@ import numpy as np
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _checks, _correction, _precision, _storage
+from svrg_optax import (
+    _axes,
+    _checks,
+    _correction,
+    _cpu,
+    _precision,
+    _row_mean,
+    _rows,
+    _sharding,
+    _storage,
+)
 
-_SAMPLE = 2**16  # About this many values of a large leaf serve to estimate its coefficient.
-_SWEEPS = 8  # Passes over the table between exact sums of its mean.
+
+class _Leaf(NamedTuple):
+    """What a step makes of one leaf."""
+
+    row: Any
+    mean: jax.Array
+    control: jax.Array  # The old row less the old mean.
 
 
 def check_arguments(num_batches: int, dtype: DTypeLike | None, max_bytes: int | None) -> None:
@@ -31,13 +46,10 @@ def initial_fields(
             "With `optax.inject_hyperparams`, name them in `static_args`."
         )
     count, leaves = int(num_batches), jax.tree.leaves(params)
-    size = _storage.cache_bytes(list(filter(_precision.is_inexact, leaves)), count, dtype=dtype)
-    limit = int(max_bytes or _storage.MAX_BYTES)
-    _storage.check_size(count, size, limit, "device", "or use larger batches")
+    _check_size(list(filter(_precision.is_inexact, leaves)), count, dtype, max_bytes)
     # A flat tuple, which `tree_map_params` and NNX will not give the parameters' own shardings.
     table = tuple(
-        _empty_rows(p, count, _storage.dtype_for(p, dtype)) if _precision.is_inexact(p) else None
-        for p in leaves
+        _empty_rows(p, count, dtype) if _precision.is_inexact(p) else None for p in leaves
     )
     return {
         "count": jnp.zeros((), jnp.int32),
@@ -59,93 +71,70 @@ def correct(
     index, valid = _checked_index(batch_index, len(state.filled))
     given, grads = grads, _precision.without_float0(grads)
     remedy = "Call `init` on the parameters being trained."
-    means, structure = jax.tree.flatten(_checks.aligned("opt_state", state.mean, grads, remedy))
+    mean = _checks.aligned("opt_state", state.mean, grads, remedy)
     alphas = _correction.coefficient_tree(coefficient, grads)
-    wide = [jnp.asarray(g, m.dtype) for g, m in zip(jax.tree.leaves(grads), means, strict=True)]
+    wide = jax.tree.map(lambda g, m: jnp.asarray(g, m.dtype), grads, mean)
 
-    # Given both a read and a write of one row, XLA copies the whole table. It cannot merge a read
-    # inside a `cond` with the rest, so it runs that first and then writes in place.
-    stored = jax.lax.cond(valid, lambda: _row(state.table, index), lambda: _row(state.table, 0))
-    rows = _values(stored, means)
-    applied, ok = valid & ready, _storable(state.table, wide, valid)
-    control = jax.tree.unflatten(structure, optax.tree.sub(rows, means))
+    state = state._replace(mean=mean, count=optax.safe_increment(state.count))
+    state, control, centred, stored = _axes.as_auto(
+        _visit, state, wide, index, valid, memory, like=(state, mean, mean, valid)
+    )
+    applied = valid & ready
     subtract = functools.partial(_correction.subtract, applied=applied)
     updates = jax.tree.map(subtract, given, alphas, control)
+    coefficients = jnp.where(applied, _correction.leaf_means(alphas, state.coefficients.dtype), 0)
+    state = state._replace(coefficients=coefficients)
+    return _correction.Corrected(updates, state, centred, control, applied & stored)
 
-    keep = jnp.where(state.filled[index], memory, 0)
-    renewed = tuple(map(functools.partial(_renewed, keep), stored, rows, wide))
-    put = lambda x, new, old: jax.lax.dynamic_update_index_in_dim(
-        x, jnp.where(ok, new, old), index, 0
-    )
-    table = jax.tree.map(put, state.table, renewed, stored)
 
-    size, count = len(state.filled), optax.safe_increment(state.count)
-    move = lambda mean, new, old: jnp.where(ok, mean + (new - old) / size, mean)
-    moved = list(map(move, means, _values(renewed, means), rows))
-    # A running mean keeps the rounding errors of early, large gradients. So it is also summed anew.
-    moved = _resummed(table, moved, jnp.where(count % (_SWEEPS * size) == 0, size, 0))
+def _visit(state: Any, grads: Any, index: jax.Array, valid: jax.Array, memory: Any) -> Any:
+    """Returns the new state, `row - mean`, `grads - mean`, and whether the row was renewed."""
+    grads, structure = jax.tree.flatten(grads)
+    size = len(state.filled)
+    row = _cpu.computed_apart(functools.partial(_rows.read, state.table), index, 0, valid)
+    means = _row_mean.before_write(jax.tree.leaves(state.mean), state.table, state.count)
+    storable = valid & _fits(state, grads, valid)
+    weight_of_old = jnp.where(state.filled[index], memory, 0)
 
+    def renew(stored: Any, grad: jax.Array, mean: jax.Array) -> _Leaf:
+        if stored is None:  # An integer leaf has no rows.
+            return _Leaf(None, mean, control=jnp.zeros_like(mean))
+        old, keep = _storage.decode(stored, mean), weight_of_old.astype(mean.dtype)
+        blend = keep * old + (1 - keep) * grad
+        renewed, new = _storage.encode(blend, _storage.dtype_of(stored), replaces=stored)
+        return _Leaf(
+            row=optax.tree.where(storable, renewed, stored),
+            mean=jnp.where(storable, mean + (new - old) / size, mean),
+            control=old - mean,
+        )
+
+    leaves = list(map(renew, row, grads, means))
+    table = _rows.write(state.table, tuple(leaf.row for leaf in leaves), index)
+    moved = _row_mean.after_write([leaf.mean for leaf in leaves], table, state.count)
+    as_tree = functools.partial(jax.tree.unflatten, structure)
     state = state._replace(
-        count=count,
         table=table,
-        mean=jax.tree.unflatten(structure, moved),
-        filled=state.filled | (ok & (jnp.arange(size, dtype=jnp.int32) == index)),
-        coefficients=jnp.where(
-            applied, _correction.leaf_means(alphas, state.coefficients.dtype), 0
-        ),
-        rejected=jnp.where(ok, state.rejected, state.rejected + 1),
+        mean=as_tree(moved),
+        filled=state.filled | (storable & (jnp.arange(size, dtype=jnp.int32) == index)),
+        rejected=jnp.where(storable, state.rejected, state.rejected + 1),
     )
-    g, h, mean = (list(map(_sample, leaves)) for leaves in (wide, rows, means))
-    centred, control = optax.tree.sub(g, mean), optax.tree.sub(h, mean)
-    return _correction.Corrected(updates, state, centred, control, applied & ok)
+    control = as_tree([leaf.control for leaf in leaves])
+    return state, control, as_tree(optax.tree.sub(grads, means)), storable
 
 
-def _row(table: Any, index: Any) -> Any:
-    return jax.tree.map(lambda rows: rows[index], table)
-
-
-def _values(row: Any, likes: list[jax.Array]) -> list[jax.Array]:
-    """An integer leaf has nothing stored, and gets zeros."""
-    decode = lambda x, like: jnp.zeros_like(like) if x is None else _storage.decode(x, like)
-    return list(map(decode, row, likes))
-
-
-def _renewed(keep: jax.Array, stored: Any, old: jax.Array, grad: jax.Array) -> Any:
-    if stored is None:
-        return None
-    keep = keep.astype(grad.dtype)
-    return _storage.encode(keep * old + (1 - keep) * grad, _storage.dtype_of(stored))
-
-
-def _resummed(table: Any, means: list[Any], count: jax.Array) -> list[Any]:
-    """The mean of the first `count` rows, or `means` for none. A loop does either in place."""
-
-    def add(index: jax.Array, totals: list[Any]) -> list[Any]:
-        term = lambda total, x: jnp.where(index == 0, 0, total) + x / count.astype(x.dtype)
-        return list(map(term, totals, _values(_row(table, index), totals)))
-
-    return jax.lax.fori_loop(0, count, add, means)
-
-
-def _storable(table: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:
-    """Whether the index is valid, and the gradients finite in the table's range too."""
+def _fits(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:
+    """Whether every gradient is finite, also in the range of the table's format."""
 
     def total(rows: Any, grad: jax.Array) -> jax.Array:
-        if rows is not None and jnp.issubdtype(dtype := _storage.dtype_of(rows), jnp.floating):
-            grad = grad.astype(dtype).astype(grad.dtype)
-        return grad.sum()  # Much faster than a test of each value.
+        if rows is not None:
+            dtype = rows.scales.dtype if _storage.is_quantised(rows) else rows.dtype
+            grad = _precision.rounded(grad, dtype)
+        return grad.sum()  # Faster than a test of each value.
 
-    # Outside a `cond`, XLA repeats this test of all leaves for every value that it writes.
     finite = lambda totals: jnp.all(jnp.array(list(map(jnp.isfinite, totals)), bool))
-    return jax.lax.cond(valid, finite, lambda _: jnp.array(False), list(map(total, table, grads)))
-
-
-def _sample(leaf: jax.Array) -> jax.Array:
-    """Evenly spaced slices along the longest axis. Explicit shardings do not allow them."""
-    if leaf.size < 2 * _SAMPLE or any(jax.typeof(leaf).sharding.spec):
-        return leaf
-    axis = int(np.argmax(leaf.shape))
-    return jax.lax.slice_in_dim(leaf, 0, None, leaf.size // _SAMPLE | 1, axis)
+    totals = list(map(total, state.table, grads))
+    fits = _cpu.computed_apart(finite, totals, list(map(jnp.zeros_like, totals)), valid)
+    return _axes.all_over_shards(fits, like=state.filled)
 
 
 def _checked_index(batch_index: Any, size: int) -> tuple[jax.Array, jax.Array]:
@@ -168,8 +157,15 @@ def _checked_index(batch_index: Any, size: int) -> tuple[jax.Array, jax.Array]:
     return jnp.where(valid, index, 0).astype(jnp.int32), valid
 
 
-def _empty_rows(param: Any, count: int, dtype: DTypeLike) -> Any:
+def _check_size(params: list[Any], count: int, dtype: DTypeLike | None, limit: int | None) -> None:
+    tables = (_storage.described_rows(p, dtype, count) for p in params)
+    size = sum(map(_sharding.bytes_on_a_device, tables, params))
+    remedy = "use larger batches, or spread the table with `state_shardings`"
+    _storage.check_size(count, size, int(limit or _storage.MAX_BYTES), "a device", remedy)
+
+
+def _empty_rows(param: Any, count: int, dtype: DTypeLike | None) -> Any:
     # Zeros that are computed from the parameter take its sharding, on Auto axes inside `jit` too.
     zeros = jnp.where(jnp.isfinite(param), param - param, 0)
-    row = _storage.encode(zeros, dtype)
+    row, _ = _storage.encode(zeros, _storage.dtype_for(param, dtype))
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), row)

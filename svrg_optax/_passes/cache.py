@@ -1,16 +1,18 @@
 """Cached mode: a snapshot pass that keeps each batch's gradient."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sized
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from svrg_optax import _checks, _storage
-from svrg_optax._passes import devices, sums
+from svrg_optax import _checks, _sharding, _storage
+from svrg_optax._passes import devices, partitioned, sums
 from svrg_optax._passes.batches import NO_BATCHES, Batch
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
 
@@ -23,6 +25,8 @@ def cached_full_grad(
     dtype: DTypeLike | None = None,
     host: bool = False,
     max_bytes: int = _storage.MAX_BYTES,
+    mesh: Mesh | None = None,
+    axis_name: str = "data",
 ) -> Callable[..., tuple[optax.Updates, list[optax.Updates]]]:
     """Like :func:`full_grad`, but also keeps the gradient of every batch.
 
@@ -31,8 +35,8 @@ def cached_full_grad(
     `i`: an epoch then costs two gradient evaluations per example in place of three.
 
     Before it reads a batch, `f` logs the cache's size at INFO level and checks it against
-    `max_bytes`. If `batches` has no `len`, pass `num_batches`. Like a jitted step, `f` runs where
-    its inputs are, so give it the batches sharded as the step gets them.
+    `max_bytes`. If `batches` has no `len`, pass `num_batches`. Without a mesh, `f` runs where its
+    inputs are, like a jitted step, and the cache is sharded like the parameters.
 
     Args:
         loss_fn: As in :func:`full_grad`.
@@ -44,25 +48,24 @@ def cached_full_grad(
             `jnp.int8` and `jnp.int4` have a scale for each column. The full gradient is then the
             mean of the stored values, which keeps the correction unbiased.
         host: Stores NumPy arrays in host memory, which each step then transfers.
-        max_bytes: The largest cache allowed, summed over shards.
+        max_bytes: The most that the cache may take on one device, or on the host.
+        mesh: Shards each batch over an axis of this mesh, and spreads each entry of the cache over
+            it as :func:`state_shardings` spreads a snapshot. Under `jax.distributed`, every
+            process passes the same global arrays as batches.
+        axis_name: The axis of `mesh` that splits the data.
     """
     _storage.check_dtype(dtype)
     _checks.positive_integer("max_bytes", max_bytes)
     loss = Loss(loss_fn, has_aux, weight_fn)
+    if mesh is not None:
+        devices.check_axis(mesh, axis_name)
 
-    @devices.where_inputs_are
-    @functools.partial(jax.jit, donate_argnums=0)
-    def kernel(total: Any, batch: Batch, inputs: Inputs) -> Any:
-        grads, weight = loss.grad(inputs, batch), loss.weight(batch.data)
-        grads = jax.tree.map(lambda g: jnp.where((weight != 0) | jnp.isfinite(g), g, 0), grads)
-        encode = lambda g, p: _storage.encode(g, _storage.dtype_for(p, dtype))
-        stored = jax.tree.map(encode, grads, inputs.params)
-        as_stored = lambda g, x: _storage.decode(x, g) if _storage.is_quantised(x) else g
-        return (
-            sums.add_weighted(total, jax.tree.map(as_stored, grads, stored), weight),
-            weight,
-            stored,
-        )
+    @functools.cache
+    def kernel(shardings: tuple[Any, ...]) -> Callable[..., Any]:
+        add = functools.partial(_add, loss, dtype, mesh)
+        jitted = jax.jit(add, donate_argnums=0, out_shardings=(None, None, shardings))
+        call = devices.where_inputs_are(jitted)
+        return call if mesh is None else devices.outside_mesh(call)
 
     def fill(
         params: optax.Params,
@@ -72,21 +75,27 @@ def cached_full_grad(
         num_batches: int | None = None,
     ) -> tuple[optax.Updates, list[optax.Updates]]:
         limit = _length(batches) if num_batches is None else num_batches
+        leaves, structure = jax.tree.flatten(params)
+        shardings = tuple(_shardings(p, dtype, mesh, axis_name) for p in leaves)
         size = _storage.cache_bytes(params, limit, dtype=dtype)
-        remedy = "use larger batches, or recompute with `snapshot_grad_fn`"
-        _storage.check_size(limit, size, max_bytes, "host" if host else "device", remedy)
+        if not host:
+            size = sum(map(functools.partial(_bytes_on_a_device, limit, dtype), leaves, shardings))
+        remedy = "use larger batches, spread it over a `mesh`, or recompute with `snapshot_grad_fn`"
+        _storage.check_size(limit, size, max_bytes, "the host" if host else "a device", remedy)
         cache: list[optax.Updates] = []
-        inputs = devices.from_host(loss.inputs(params, args, key))
+        inputs = loss.inputs(params, args, key)
+        inputs = devices.from_host(inputs) if mesh is None else devices.spread(inputs, mesh)
 
         def add(total: Any, batch: Batch) -> Any:
             if batch.position != len(cache):
                 raise ValueError(f"Batch {len(cache)} has no examples, so no gradient. Drop it.")
             if len(cache) == limit:
                 raise ValueError(f"`batches` has more than `num_batches={limit}`. Raise it.")
-            total, weight, grads = kernel(total, batch, inputs)
+            batch = batch if mesh is None else _sharded(batch, mesh, axis_name)
+            total, weight, entry = kernel(shardings)(total, batch, inputs)
             if host and cache:  # One behind, so that the copy overlaps the computation.
                 cache[-1] = _to_host(cache[-1])
-            cache.append(grads)
+            cache.append(jax.tree.unflatten(structure, entry))
             return total, weight
 
         result = sums.over(loss.read(batches), lambda: sums.zeros(inputs.params), add)
@@ -96,6 +105,51 @@ def cached_full_grad(
         return mean, cache
 
     return fill
+
+
+def _add(
+    loss: Loss, dtype: DTypeLike | None, mesh: Mesh | None, total: Any, batch: Batch, inputs: Inputs
+) -> Any:
+    """Returns `total` plus the batch's weighted gradient, the weight, and the entry's leaves."""
+    gradient = lambda batch, inputs: (loss.grad(inputs, batch), loss.weight(batch.data))
+    if mesh is None:
+        grads, weight = gradient(batch, inputs)
+    else:
+        grads, weight = partitioned.on_mesh(gradient, mesh, total, batch, inputs)
+    entry, terms = [], []
+    for grad, param in zip(*map(jax.tree.leaves, (grads, inputs.params)), strict=True):
+        grad = jnp.where((weight != 0) | jnp.isfinite(grad), grad, 0)
+        stored, values = _storage.encode(grad, _storage.dtype_for(param, dtype))
+        entry.append(stored)
+        terms.append(values if _storage.is_quantised(stored) else grad)
+    total = sums.add_weighted(total, jax.tree.unflatten(jax.tree.structure(total), terms), weight)
+    return total, weight, tuple(entry)
+
+
+def _shardings(param: Any, dtype: DTypeLike | None, mesh: Mesh | None, axis_name: str) -> Any:
+    """Those of a parameter's entry, or None if the entry follows the parameter."""
+    if mesh is None or not _sharding.own_or_replicated(param, mesh).is_fully_replicated:
+        return None
+    return _sharding.split(_storage.described(param, dtype), param, mesh, axis_name)
+
+
+def _bytes_on_a_device(count: int, dtype: DTypeLike | None, param: Any, shardings: Any) -> int:
+    if shardings is None:
+        return _sharding.bytes_on_a_device(_storage.described_rows(param, dtype, count), param)
+    part = lambda x, sharding: math.prod(sharding.shard_shape(x.shape)) * x.dtype.itemsize
+    parts = jax.tree.map(part, _storage.described(param, dtype), shardings)
+    return int(count) * sum(jax.tree.leaves(parts))
+
+
+def _sharded(batch: Batch, mesh: Mesh, axis_name: str) -> Batch:
+    if mesh.is_multi_process and not (devices.is_global(batch) or _checks.is_traced(batch)):
+        raise ValueError(
+            f"Batch {batch.position} is local to this process, but a cache on a mesh of several "
+            "processes holds the gradients of global batches. Make each one with "
+            "`jax.make_array_from_process_local_data`."
+        )
+    shard = functools.partial(partitioned.shard, mesh=mesh, axis=axis_name)
+    return Batch(jax.tree.map(shard, batch.data), batch.position)
 
 
 def _length(batches: Any) -> int:

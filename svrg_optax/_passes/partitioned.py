@@ -40,19 +40,26 @@ def shard(leaf: Any, mesh: Mesh, axis: str) -> jax.Array:
     return devices.put(leaf, NamedSharding(mesh, spec))
 
 
-def _add(loss: Loss, mesh: Mesh, total: Any, batch: Batch, inputs: Inputs) -> Any:
+def on_mesh(function: Callable[..., Any], mesh: Mesh, like: Any, *args: Any) -> Any:
+    """Calls `function(*args)`, which runs the user's loss and returns `(gradients, weight)`.
+
+    The gradients are sharded as the tree `like` is.
+    """
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         if not mesh.explicit_axes:
-            return loss.add(total, batch, inputs)
+            return function(*args)
         # On Explicit axes a loss must state shardings wherever JAX finds them ambiguous, as in a
         # scan's carry. Auto axes take any loss but one that does, and compute the same function.
-        specs = jax.tree.map(lambda t: jax.typeof(t).sharding.spec, total), PartitionSpec()
+        specs = jax.tree.map(lambda t: jax.typeof(t).sharding.spec, like), PartitionSpec()
         try:
             # The inner `jit` keeps a failed attempt out of the program.
-            on_auto_axes = jax.jit(jax.sharding.auto_axes(loss.add, out_sharding=specs))
-            return on_auto_axes(total, batch, inputs)
+            return jax.jit(jax.sharding.auto_axes(function, out_sharding=specs))(*args)
         except Exception as on_auto:
             try:
-                return loss.add(total, batch, inputs)
+                return function(*args)
             except Exception as on_explicit:
                 raise on_auto from on_explicit
+
+
+def _add(loss: Loss, mesh: Mesh, total: Any, batch: Batch, inputs: Inputs) -> Any:
+    return on_mesh(loss.add, mesh, total, total, batch, inputs)

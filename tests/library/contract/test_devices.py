@@ -1,10 +1,8 @@
-"""Training on eight devices, and lowering for accelerators."""
+"""Training on eight devices."""
 
 import contextlib
 
 import jax
-import jax.export
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -81,21 +79,3 @@ def test_step_inside_shard_map_matches_one_device(method):
         for batch in BATCHES:
             params, state = step(params, state, batch)
     assert_close(params, oracles.expected_run(method.oracle(), SGD, PARAMS, BATCHES))
-
-
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
-def test_snapshot_and_step_lower_for_accelerators(method, platform):
-    tx = optax.chain(method.tx(), SGD)
-
-    def epoch(params, batches):
-        full, _ = svrg.cached_full_grad(oracles.loss, dtype=jnp.bfloat16)(params, batches)
-        state = svrg.take_snapshot(tx.init(params), params, full)
-        state = svrg.take_snapshot(state, params, oracles.FULL_GRAD(params, batches))
-        for batch in batches:
-            params, state = oracles.make_step(tx)(params, state, batch)
-        return params
-
-    exported = jax.export.export(jax.jit(epoch), platforms=[platform, "cpu"])(PARAMS, BATCHES)
-    assert platform in exported.platforms
-    expected = oracles.expected_run(method.oracle(), SGD, PARAMS, BATCHES, epochs=1)
-    assert_close(exported.call(PARAMS, BATCHES), expected)

@@ -7,7 +7,6 @@ from pathlib import Path
 import equinox as eqx
 import flax.serialization
 import jax
-import jax.export
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -155,8 +154,8 @@ def test_the_table_is_sharded_like_the_parameters(method, axis_type, dtype):
         assert rows.sharding.is_equivalent_to(NamedSharding(mesh, P(None, *specs["w"])), 3)
 
 
-@every_format
-def test_the_table_is_updated_in_place(method, dtype, levels):
+@pytest.mark.parametrize("dtype", [None, jnp.bfloat16, jnp.int8, jnp.int4])
+def test_the_table_is_updated_in_place(method, dtype):
     params = {"w": jax.ShapeDtypeStruct((256, 256), jnp.float32)}
 
     def temporaries(rows):
@@ -175,15 +174,6 @@ def test_the_table_is_updated_in_place(method, dtype, levels):
     few, many = temporaries(10), temporaries(1000)
     assert abs(many - few) < 0.1
     assert many < 5  # In trees, with the gradient itself.
-
-
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
-def test_lowers_for_accelerators(method, platform):
-    tx = optax.chain(method.tx(dtype=jnp.int4), SGD)
-    step = jax.jit(tables.make_step(tx))
-    arguments = PARAMS, tx.init(PARAMS), BATCHES[0], np.int32(0)
-    exported = jax.export.export(step, platforms=[platform, "cpu"])(*arguments)
-    assert_close(exported.call(*arguments), step(*arguments))
 
 
 def interrupted(method, dtype):

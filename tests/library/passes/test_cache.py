@@ -91,6 +91,38 @@ def test_cache_is_sharded_like_the_parameters(axis_type):
     assert all(tree["w"].sharding.is_equivalent_to(specs["w"], 2) for tree in [full, *cache])
 
 
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+@pytest.mark.parametrize(("dtype", "levels"), [(None, None), (jnp.int4, 7)], ids=["f32", "int4"])
+def test_a_cache_that_fits_only_when_spread_is_accepted(axis_type, dtype, levels):
+    rng, mesh = np.random.default_rng(0), jax.make_mesh((8,), ("data",), (axis_type,))
+    draw = lambda *shape: rng.normal(size=shape).astype("f4")
+    params = {"w": draw(64, 48) / 10, "b": draw(48)}
+    batches = [{"x": draw(n, 64), "y": draw(n, 48)} for n in (16, 16, 3)]
+    limit = svrg.cache_bytes(params, 3, dtype=dtype) // 4
+    with pytest.raises(ValueError, match="spread it over a `mesh`"):
+        svrg.cached_full_grad(oracles.loss, dtype=dtype, max_bytes=limit)(params, batches)
+    fill = svrg.cached_full_grad(oracles.loss, dtype=dtype, max_bytes=limit, mesh=mesh)
+    with jax.transfer_guard("disallow"):
+        full, cache = fill(params, batches)
+    rounded = lambda g: tables.rounded(g, levels)
+    stored = [jax.tree.map(rounded, oracles.gradient(params, batch)) for batch in batches]
+    assert_close(full, jax.tree.map(lambda *g: np.average(g, 0, (16, 16, 3)), *stored))
+    held = sum(x.addressable_data(0).nbytes for x in jax.tree.leaves(cache))
+    svrg.cached_full_grad(oracles.loss, dtype=dtype, max_bytes=held, mesh=mesh)(params, batches)
+    with pytest.raises(ValueError, match=f"take {held:,} bytes"):
+        svrg.cached_full_grad(oracles.loss, dtype=dtype, max_bytes=held - 1, mesh=mesh)(
+            params, batches
+        )
+
+
+def test_a_cache_follows_sharded_parameters_within_the_limit_of_a_device():
+    mesh = jax.make_mesh((4,), ("model",), (AxisType.Auto,))
+    specs = {"w": P(None, "model"), "b": P("model")}
+    params = jax.device_put(PARAMS, {k: NamedSharding(mesh, spec) for k, spec in specs.items()})
+    full, _ = svrg.cached_full_grad(oracles.loss, max_bytes=432 // 4)(params, BATCHES)
+    assert_close(full, oracles.gradient(PARAMS, *BATCHES))
+
+
 def test_size_is_reported_and_refused_before_any_batch_is_read(caplog):
     def batches():
         assert "432 bytes" in caplog.text

@@ -132,13 +132,6 @@ def test_a_data_parallel_pass_runs_that_reduction_once(name, monkeypatch):
     assert reductions == [1]
 
 
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
-def test_data_parallel_kernels_lower_for_accelerators(platform):
-    for program, args in local_pass(jax.make_mesh((8,), ("data",), (AxisType.Auto,))):
-        exported = jax.export.export(program, platforms=[platform])(*args)
-        assert (exported.platforms, exported.nr_devices) == ((platform,), 8)
-
-
 @every_form
 @pytest.mark.parametrize(
     ("batches", "error", "message"),

@@ -52,11 +52,27 @@ def check_in_one_process(index):
         assert_close(forms[1][0](forms[1][1], batches[index::2]), expected)
 
     check_interleaved_hosts(index, params, batches, expected)
+    check_spread_cache(auto)
+    check_spread_cache(explicit)
 
     base, whole = optax.sgd(0.05), put(batches[:2], auto, "data")
     tx = optax.chain(svrg.alpha_svrg(0.6), base)
     trained, _ = oracles.run(tx, put(params, auto), whole, full_grad=f)
     assert_close(trained, oracles.expected_run(oracles.Fixed(0.6), base, params, batches[:2]))
+
+
+def check_spread_cache(mesh):
+    rng = np.random.default_rng(0)
+    draw = lambda *shape: rng.normal(size=shape).astype("f4")
+    params = {"w": draw(32, 32) / 10, "b": draw(32)}
+    batches = [{"x": draw(8, 32), "y": draw(8, 32)} for _ in range(2)]
+    fill = svrg.cached_full_grad(oracles.loss, mesh=mesh)
+    full, cache = fill(put(params, mesh), put(batches, mesh, "data"))
+    assert_close(full, oracles.gradient(params, *batches))
+    assert cache[1]["w"].addressable_data(0).shape == (32, 8)
+    assert_close(put(cache[1], mesh), oracles.gradient(params, batches[1]))
+    with pytest.raises(ValueError, match="Batch 0 is local to this process"):
+        fill(put(params, mesh), batches)
 
 
 def check_interleaved_hosts(index, params, batches, expected):

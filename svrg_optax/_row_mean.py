@@ -1,0 +1,108 @@
+"""Keeps a table's mean exact.
+
+A step moves the mean by the change of one row. By itself, such a running mean would keep the
+rounding errors of early, large gradients for good. So it is also summed anew from the rows.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from svrg_optax import _cpu, _storage
+
+# Each value is summed anew once in this many passes over the table. On average, a step so reads
+# an eighth of a row more.
+_SWEEPS = 8
+
+
+def before_write(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
+    """On an accelerator, sums anew the values whose turn it is at step `count`."""
+    # Given one row at a time, a TPU's compiler may copy the table to another layout.
+    in_pairs = functools.partial(all_at_once, width=2)
+    forms = {"cpu": _unchanged, "cuda": in_pieces, "rocm": in_pieces, "default": in_pairs}
+    return _by_platform(forms, means, table, count)
+
+
+def after_write(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
+    """The same on a CPU. It copies a table that is summed before the write, and a TPU one after."""
+    return _by_platform({"cpu": all_at_once, "default": _unchanged}, means, table, count)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_platform(forms: Any, means: list[jax.Array], table: Any, count: jax.Array) -> Any:
+    if not jax.tree.leaves(table):
+        return means
+    return jax.lax.platform_dependent(means, table, count, **forms)
+
+
+@_by_platform.defjvp
+def _(forms: Any, primals: Any, tangents: Any) -> Any:
+    """It removes only rounding errors, so its derivative is that of the running mean."""
+    return _by_platform(forms, *primals), tangents[0]
+
+
+def _unchanged(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
+    return means
+
+
+def all_at_once(
+    means: list[jax.Array], table: Any, count: jax.Array, width: int = 1
+) -> list[jax.Array]:
+    """A loop over all rows, `width` at a time, when it is due. Otherwise it runs over none."""
+    size = _length(table)
+    width = min(width, size)
+
+    def add(turn: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
+        start = jnp.minimum(turn * width, size - width)  # The last turn may repeat a row.
+        unseen = start + jnp.arange(width, dtype=start.dtype) >= turn * width
+
+        def add_leaf(total: jax.Array, rows: Any) -> jax.Array:
+            if rows is None:
+                return total
+            rows = jax.tree.map(lambda x: _cpu.read_in_loop(x, turn), rows)
+            block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, width), rows)
+            term = lambda row, new: jnp.where(new, _storage.decode(row, total) / size, 0)
+            return jnp.where(turn == 0, 0, total) + jax.vmap(term)(block, unseen).sum(axis=0)
+
+        return list(map(add_leaf, totals, table))
+
+    turns = jnp.where(count % (_SWEEPS * size) == 0, math.ceil(size / width), 0)
+    return jax.lax.fori_loop(0, turns.astype(jnp.int32), add, means)
+
+
+def in_pieces(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
+    """A few values at every step, since a GPU's host would wait at a loop of unknown length."""
+    size = _length(table)
+
+    def refresh(mean: jax.Array, rows: Any) -> jax.Array:
+        if rows is None or not mean.size:
+            return mean
+        place = _piece(mean.shape, _SWEEPS * size, count)
+        values = jax.vmap(functools.partial(_storage.decode_at, like=mean, place=place))(rows)
+        return mean.at[place].set((values / size).sum(axis=0))
+
+    return list(map(refresh, means, table))
+
+
+def _piece(shape: tuple[int, ...], most: int, count: jax.Array) -> tuple[jax.Array, ...]:
+    """Cuts an array into at most `most` blocks, and returns the indices of block number `count`.
+
+    They are arrays, because a slice of an axis that is split over devices would gather the table.
+    """
+    cuts = []
+    for length in shape:
+        cuts.append(min(length, most))
+        most //= cuts[-1]
+    blocks = jnp.unravel_index(count % math.prod(cuts), cuts)
+    indices = []
+    for length, cut, block in zip(shape, cuts, blocks, strict=True):
+        width = math.ceil(length / cut)
+        indices.append(jnp.minimum(block * width + jnp.arange(width, dtype="int32"), length - 1))
+    return tuple(jnp.meshgrid(*indices, indexing="ij")) if shape else ()
+
+
+def _length(table: Any) -> int:
+    return len(jax.tree.leaves(table)[0])
