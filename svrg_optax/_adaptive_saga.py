@@ -1,5 +1,6 @@
 """SAGA with averaged rows and an estimated coefficient. Both are this project's additions."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -84,9 +85,14 @@ def adaptive_saga(
         if coefficient is None:
             alphas = list(_estimate.ratios(state))
             coefficient = jax.tree.unflatten(jax.tree.structure(state.mean), alphas)
-        result = _table.correct(
-            updates, state, coefficient, batch_index, memory, state.filled.all()
+        return _table.correct(
+            updates,
+            state,
+            coefficient,
+            batch_index,
+            memory=memory,
+            ready=state.filled.all(),
+            observe=functools.partial(_estimate.advance, decay=decay, may_sample=True),
         )
-        return result.updates, _estimate.advance(result, decay, may_sample=True)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

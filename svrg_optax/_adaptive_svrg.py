@@ -78,9 +78,9 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         if estimated:
             alphas = list(jnp.where(state.age == 0, 1, _estimate.ratios(state)))
             coefficient = jax.tree.unflatten(jax.tree.structure(state.full_grad), alphas)
-        result = _correction.correct(
+        updates, state, centred, control, applied = _correction.correct(
             updates, state, coefficient, snapshot_grad_fn, snapshot_grads, even_at_zero=estimated
         )
-        return result.updates, _estimate.advance(result, decay)
+        return updates, _estimate.advance(state, centred, control, applied, decay)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -89,7 +89,6 @@ def alpha_saga(
         if coefficient is None:
             coefficient = alpha(state.count) if callable(alpha) else alpha
             _checks.finite_number("alpha", coefficient)
-        result = _table.correct(updates, state, coefficient, batch_index, memory=0.0, ready=True)
-        return result.updates, result.state
+        return _table.correct(updates, state, coefficient, batch_index)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -41,9 +41,8 @@ def sharded_like(tree: Any, reference: Any) -> Any:
     matching = list(map(jnp.shape, leaves)) == list(map(jnp.shape, likes))
     if not matching or list(map(_spec, leaves)) == list(map(_spec, likes)):
         return tree
-    return jax.tree.unflatten(
-        structure, as_auto(lambda leaves, _: leaves, leaves, likes, like=likes)
-    )
+    moved = as_auto(lambda leaves, _: leaves, leaves, likes, like=likes)
+    return jax.tree.unflatten(structure, moved)
 
 
 def specs_following(stored: Any, grad: jax.Array) -> Any:

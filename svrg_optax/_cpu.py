@@ -55,12 +55,9 @@ def _(write: Any, primals: Any, tangents: Any) -> Any:
     return without_widening(write, *primals), write(tangents[0], primals[1], tangents[2])
 
 
-def read_in_loop(rows: jax.Array, turn: jax.Array) -> jax.Array:
-    """Returns `rows`, tied to a loop's counter, or a CPU would widen them all before the loop."""
-    if not _is_emulated(rows):
-        return rows
-    tied = lambda: jax.lax.optimization_barrier((rows, turn))[0]
-    return jax.lax.platform_dependent(cpu=tied, default=lambda: rows)
+def tied_to(turn: jax.Array, rows: jax.Array) -> jax.Array:
+    """Ties `rows` to a loop's counter, or a CPU would widen them all before the loop."""
+    return jax.lax.optimization_barrier((rows, turn))[0] if _is_emulated(rows) else rows
 
 
 def _is_emulated(rows: jax.Array) -> bool:

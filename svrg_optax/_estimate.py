@@ -24,9 +24,19 @@ def ratios(state: Any) -> jax.Array:
     return jnp.clip(_precision.safe_ratio(state.covariance, state.variance), 0, 1)
 
 
-def advance(result: _correction.Corrected, decay: float, *, may_sample: bool = False) -> Any:
-    """Returns the new state, with this step's products in its averages."""
-    state, dtype = result.state, result.state.variance.dtype
+def advance(
+    state: Any,
+    centred: optax.Updates,
+    control: optax.Updates,
+    applied: jax.Array,
+    decay: float,
+    may_sample: bool = False,
+) -> Any:
+    """Returns the new state, with this step's products in its averages if it was `applied`.
+
+    `centred` is the gradient and `control` the stored one, each less the mean of the stored ones.
+    """
+    dtype = state.variance.dtype
     inner = functools.partial(_cpu.on_a_sample, _inner_product) if may_sample else _inner_product
 
     def per_leaf(xs: optax.Updates, ys: optax.Updates) -> jax.Array:
@@ -36,10 +46,10 @@ def advance(result: _correction.Corrected, decay: float, *, may_sample: bool = F
 
     # v has mean 0, so centring g changes no expectation. It removes the noise <mean(g), v>,
     # which outlasts convergence where weight decay keeps the mean gradient away from 0.
-    covariance = _axes.as_auto(per_leaf, result.centred, result.control, like=0)
-    variance = _axes.as_auto(per_leaf, result.control, result.control, like=0)
+    covariance = _axes.as_auto(per_leaf, centred, control, like=0)
+    variance = _axes.as_auto(per_leaf, control, control, like=0)
     # One overflowing batch, which `apply_if_finite` may skip, must not spoil the averages.
-    usable = result.applied & jnp.isfinite(covariance) & jnp.isfinite(variance)
+    usable = applied & jnp.isfinite(covariance) & jnp.isfinite(variance)
     keep = jnp.asarray(decay, dtype)
     average = lambda old, new: jnp.where(usable, keep * old + (1 - keep) * new, old)
     return state._replace(

@@ -1,9 +1,10 @@
 """Packs whole numbers from -7 to 7, two to a byte. `jnp.int4` itself takes a whole byte on CPU.
 
-A byte holds two neighbours along one axis, each plus 8, with the first in its low half. Strides and
-padding do the interleaving, because a reshape to pairs costs a TPU several times as much.
+A byte holds two neighbours along one axis, each plus 8, with the first in its low half. Nothing is
+reshaped to pairs, because a TPU would pad an axis of two to a whole tile.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -29,10 +30,30 @@ def unpack(packed: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     if not packed.size:
         return jnp.zeros(shape, jnp.int8)
     axis = _pair_axis(full, packed)
-    odd = full[axis] % 2
+    on_tpu, plain = (functools.partial(f, axis, full[axis]) for f in (_by_window, _by_padding))
+    codes = jax.lax.platform_dependent(packed, tpu=on_tpu, default=plain)
+    return codes.reshape(shape).astype(jnp.int8) - _OFFSET
+
+
+def _by_padding(axis: int, length: int, packed: jax.Array) -> jax.Array:
+    """Spaces the low halves out with zeros, and puts the high halves between them."""
+    odd = length % 2
     low = _padded(packed & 15, axis, between=1, after=1 - odd)
-    high = _padded(packed >> 4, axis, before=1, between=1, after=-odd)
-    return (low | high).reshape(shape).astype(jnp.int8) - _OFFSET
+    return low | _padded(packed >> 4, axis, before=1, between=1, after=-odd)
+
+
+def _by_window(axis: int, length: int, packed: jax.Array) -> jax.Array:
+    """Repeats each byte, and takes a half of each copy.
+
+    For padding between values, a TPU's compiler takes a minute and writes 45 MB of code for a leaf.
+    """
+    along = lambda value, others: [value if i == axis else others for i in range(packed.ndim)]
+    padding = along((1, 1 - length % 2), (0, 0))
+    twice = jax.lax.reduce_window(
+        packed, np.uint8(0), jax.lax.add, along(2, 1), along(1, 1), padding, along(2, 1)
+    )
+    is_low = jax.lax.broadcasted_iota("int32", twice.shape, axis) % 2 == 0
+    return jnp.where(is_low, twice & 15, twice >> 4)
 
 
 def at(packed: jax.Array, shape: tuple[int, ...], place: tuple[jax.Array, ...]) -> jax.Array:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from svrg_optax import _cpu, _storage
+from svrg_optax import _rows, _storage
 
 # Each value is summed anew once in this many passes over the table. On average, a step so reads
 # an eighth of a row more.
@@ -20,9 +20,7 @@ _SWEEPS = 8
 
 def before_write(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
     """On an accelerator, sums anew the values whose turn it is at step `count`."""
-    # Given one row at a time, a TPU's compiler may copy the table to another layout.
-    in_pairs = functools.partial(all_at_once, width=2)
-    forms = {"cpu": _unchanged, "cuda": in_pieces, "rocm": in_pieces, "default": in_pairs}
+    forms = {"cpu": _unchanged, "cuda": in_pieces, "rocm": in_pieces, "default": all_at_once}
     return _by_platform(forms, means, table, count)
 
 
@@ -48,28 +46,19 @@ def _unchanged(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax
     return means
 
 
-def all_at_once(
-    means: list[jax.Array], table: Any, count: jax.Array, width: int = 1
-) -> list[jax.Array]:
-    """A loop over all rows, `width` at a time, when it is due. Otherwise it runs over none."""
+def all_at_once(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
+    """A loop over all rows when it is due, and otherwise over none."""
     size = _length(table)
-    width = min(width, size)
 
     def add(turn: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
-        start = jnp.minimum(turn * width, size - width)  # The last turn may repeat a row.
-        unseen = start + jnp.arange(width, dtype=start.dtype) >= turn * width
-
-        def add_leaf(total: jax.Array, rows: Any) -> jax.Array:
-            if rows is None:
+        def add_leaf(total: jax.Array, stored: Any) -> jax.Array:
+            if stored is None:
                 return total
-            rows = jax.tree.map(lambda x: _cpu.read_in_loop(x, turn), rows)
-            block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, width), rows)
-            term = lambda row, new: jnp.where(new, _storage.decode(row, total) / size, 0)
-            return jnp.where(turn == 0, 0, total) + jax.vmap(term)(block, unseen).sum(axis=0)
+            return jnp.where(turn == 0, 0, total) + _storage.decode(stored, total) / size
 
-        return list(map(add_leaf, totals, table))
+        return list(map(add_leaf, totals, _rows.read_in_loop(table, totals, turn)))
 
-    turns = jnp.where(count % (_SWEEPS * size) == 0, math.ceil(size / width), 0)
+    turns = jnp.where(count % (_SWEEPS * size) == 0, size, 0)
     return jax.lax.fori_loop(0, turns.astype(jnp.int32), add, means)
 
 
@@ -82,7 +71,8 @@ def in_pieces(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.
             return mean
         place = _piece(mean.shape, _SWEEPS * size, count)
         values = jax.vmap(functools.partial(_storage.decode_at, like=mean, place=place))(rows)
-        return mean.at[place].set((values / size).sum(axis=0))
+        # Merged with the rest of the step, this would no longer be done in place.
+        return jax.lax.optimization_barrier(mean.at[place].set((values / size).sum(axis=0)))
 
     return list(map(refresh, means, table))
 

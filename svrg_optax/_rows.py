@@ -1,68 +1,58 @@
-"""Reads and writes one row of a table in place."""
+"""Reads and writes one row of a table in place.
 
-import itertools
-import math
+A table has an entry for each leaf: an array with the rows along axis 0, or several such arrays if
+the rows are quantised. `likes` has an array of each leaf's own shape.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from svrg_optax import _cpu
-
-# A TPU stores an array in tiles that span two of its axes, and pads those axes to whole tiles.
-_TILE_HEIGHT, _TILE_WIDTH = 8, 128
-# A padded row up to this size stays in the chip's scratch memory, where it does no harm.
-_SCRATCH_BYTES = 2**24
+from svrg_optax import _cpu, _tpu
 
 
-def read(table: Any, index: Any) -> Any:
-    return jax.tree.map(lambda rows: _by_platform(_slice, _select, rows, index), table)
+def read(table: Any, likes: list[jax.Array], index: Any) -> Any:
+    def one(like: jax.Array, rows: jax.Array) -> jax.Array:
+        if not _tpu.reads_by_mask(rows):
+            return _slice(rows, index)
+        masked = functools.partial(_tpu.select, like.shape)
+        return jax.lax.platform_dependent(rows, index, tpu=masked, default=_slice)
+
+    return _map(one, likes, table)
 
 
-def write(table: Any, row: Any, index: Any) -> Any:
-    put = lambda rows, new: _by_platform(_overwrite, _blend, rows, index, new)
-    return jax.tree.map(put, table, row)
+def read_in_loop(table: Any, likes: list[jax.Array], turn: jax.Array) -> Any:
+    """Like `read`, in forms for which no compiler copies the table ahead of the loop."""
+
+    def one(like: jax.Array, rows: jax.Array) -> jax.Array:
+        on_cpu = lambda rows, turn: _slice(_cpu.tied_to(turn, rows), turn)
+        on_tpu = functools.partial(_tpu.select_in_loop, like.shape)
+        return jax.lax.platform_dependent(rows, turn, cpu=on_cpu, tpu=on_tpu, default=_slice)
+
+    return _map(one, likes, table)
 
 
-def _by_platform(plain: Any, masked: Any, rows: jax.Array, *args: Any) -> jax.Array:
-    if not _tiled_across_rows(rows):
-        return plain(rows, *args)
-    return jax.lax.platform_dependent(rows, *args, tpu=masked, default=plain)
+def write(table: Any, likes: list[jax.Array], index: Any, row: Any) -> Any:
+    def one(like: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
+        plain = functools.partial(_cpu.without_widening, _update)
+        if not _tpu.writes_by_mask(rows):
+            return plain(rows, index, new)
+        masked = functools.partial(_tpu.blend, like.shape)
+        return jax.lax.platform_dependent(rows, index, new, tpu=masked, default=plain)
+
+    return _map(one, likes, table, row)
 
 
 def _slice(rows: jax.Array, index: jax.Array) -> jax.Array:
     return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False)
 
 
-def _overwrite(rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
-    return _cpu.without_widening(_update, rows, index, new)
-
-
 def _update(rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
     return jax.lax.dynamic_update_index_in_dim(rows, new, index, 0)
 
 
-def _tiled_across_rows(rows: jax.Array) -> bool:
-    """Whether a TPU lays the width of its tiles along axis 0, as it does if that pads the least.
-
-    One row alone would then be padded to 128 times its size. A mask over all rows needs no memory,
-    and visits the same tiles.
-    """
-    if _TILE_WIDTH * rows.dtype.itemsize * math.prod(rows.shape[1:]) <= _SCRATCH_BYTES:
-        return False
-    growth = lambda axis, tile: (rows.shape[axis] + -rows.shape[axis] % tile) / rows.shape[axis]
-    layouts = itertools.permutations(reversed(range(rows.ndim)), 2)
-    wide, _ = min(layouts, key=lambda x: growth(x[0], _TILE_WIDTH) * growth(x[1], _TILE_HEIGHT))
-    return wide == 0
-
-
-def _is_row(rows: jax.Array, index: jax.Array) -> jax.Array:
-    return jax.lax.broadcasted_iota(index.dtype, rows.shape, 0) == index
-
-
-def _select(rows: jax.Array, index: jax.Array) -> jax.Array:
-    return jnp.where(_is_row(rows, index), rows, 0).sum(axis=0, dtype=rows.dtype)
-
-
-def _blend(rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
-    return jnp.where(_is_row(rows, index), new[None], rows)
+def _map(function: Callable[..., jax.Array], likes: list[jax.Array], *tables: Any) -> Any:
+    entry = lambda like, *entries: jax.tree.map(functools.partial(function, like), *entries)
+    return tuple(map(entry, likes, *tables))

@@ -16,12 +16,16 @@ _FEWEST_VALUES = 1024
 def split(stored: Any, like: Any, mesh: Mesh, axis_name: str) -> Any:
     """The shardings of `stored`: a gradient shaped as `like`, in any format, or a table of them."""
     parts, shape = mesh.shape[axis_name], np.shape(like)
+    # Counted from the end, the gradient's axes are those of every array that stores it. The last is
+    # preferred, because a quantised gradient has a scale for each of its indices. But to gather any
+    # axis but the first, a GPU transposes, and its compiler may then transpose the table too.
+    preferred = range(-len(shape), 0)
+    if not (isinstance(mesh, Mesh) and mesh.devices.flat[0].platform in ("gpu", "cuda", "rocm")):
+        preferred = preferred[::-1]
 
     def for_array(array: Any) -> NamedSharding:
         own, lengths = own_or_replicated(array, mesh), np.shape(array)
-        # Counted from the end, the gradient's axes are the array's too. The last is preferred,
-        # because a quantised gradient has a scale for each of its indices.
-        axes = [-i for i in range(1, len(shape) + 1) if lengths[-i] % parts == 0]
+        axes = [i for i in preferred if lengths[i] % parts == 0]
         if not own.is_fully_replicated or not axes or math.prod(lengths) < _FEWEST_VALUES:
             return own
         axis = max(axes, key=lambda i: shape[i] % (2 * parts) == 0)  # 4-bit values come in pairs.

@@ -1,7 +1,8 @@
 """What the SAGA transformations share: a table with a row for each batch, and its equation."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from svrg_optax import (
     _checks,
     _correction,
     _cpu,
+    _gpu,
     _precision,
     _row_mean,
     _rows,
@@ -21,13 +23,8 @@ from svrg_optax import (
     _storage,
 )
 
-
-class _Leaf(NamedTuple):
-    """What a step makes of one leaf."""
-
-    row: Any
-    mean: jax.Array
-    control: jax.Array  # The old row less the old mean.
+# (state, grads - mean, row - mean, whether this step counts) -> state
+Observer = Callable[[Any, Any, Any, jax.Array], Any]
 
 
 def check_arguments(num_batches: int, dtype: DTypeLike | None, max_bytes: int | None) -> None:
@@ -62,9 +59,16 @@ def initial_fields(
 
 
 def correct(
-    grads: optax.Updates, state: Any, coefficient: Any, batch_index: Any, memory: Any, ready: Any
-) -> _correction.Corrected:
-    """Computes `grads - coefficient * (row - mean)` if `ready`, and renews the row.
+    grads: optax.Updates,
+    state: Any,
+    coefficient: Any,
+    batch_index: Any,
+    *,
+    memory: Any = 0.0,
+    ready: Any = True,
+    observe: Observer = lambda state, *_: state,
+) -> tuple[optax.Updates, Any]:
+    """Returns `grads - coefficient * (row - mean)` if `ready`, and the state with the row renewed.
 
     The new row is `memory` times the old, and the rest `grads`. A first visit stores `grads`.
     """
@@ -76,50 +80,58 @@ def correct(
     wide = jax.tree.map(lambda g, m: jnp.asarray(g, m.dtype), grads, mean)
 
     state = state._replace(mean=mean, count=optax.safe_increment(state.count))
-    state, control, centred, stored = _axes.as_auto(
-        _visit, state, wide, index, valid, memory, like=(state, mean, mean, valid)
+    visit = functools.partial(_visit, observe)
+    state, control = _axes.as_auto(
+        visit, state, wide, index, valid, memory, ready, like=(state, mean)
     )
-    applied = valid & ready
-    subtract = functools.partial(_correction.subtract, applied=applied)
-    updates = jax.tree.map(subtract, given, alphas, control)
-    coefficients = jnp.where(applied, _correction.leaf_means(alphas, state.coefficients.dtype), 0)
-    state = state._replace(coefficients=coefficients)
-    return _correction.Corrected(updates, state, centred, control, applied & stored)
+    subtract = functools.partial(_correction.subtract, applied=valid & ready)
+    coefficients = _correction.leaf_means(alphas, state.coefficients.dtype)
+    state = state._replace(coefficients=jnp.where(valid & ready, coefficients, 0))
+    return jax.tree.map(subtract, given, alphas, control), state
 
 
-def _visit(state: Any, grads: Any, index: jax.Array, valid: jax.Array, memory: Any) -> Any:
-    """Returns the new state, `row - mean`, `grads - mean`, and whether the row was renewed."""
+def _visit(
+    observe: Observer, state: Any, grads: Any, index: Any, valid: Any, memory: Any, ready: Any
+) -> tuple[Any, Any]:
+    """Returns the new state, and `row - mean` as they were."""
     grads, structure = jax.tree.flatten(grads)
     size = len(state.filled)
-    row = _cpu.computed_apart(functools.partial(_rows.read, state.table), index, 0, valid)
+    stored = _cpu.computed_apart(functools.partial(_rows.read, state.table, grads), index, 0, valid)
     means = _row_mean.before_write(jax.tree.leaves(state.mean), state.table, state.count)
+    row = list(map(_values, stored, means))
+    control = optax.tree.sub(row, means)
+
     storable = valid & _fits(state, grads, valid)
+    state = observe(state, optax.tree.sub(grads, means), control, storable & ready)
+    storable = _gpu.only_after(state._replace(table=None, mean=None), storable)
+
     weight_of_old = jnp.where(state.filled[index], memory, 0)
-
-    def renew(stored: Any, grad: jax.Array, mean: jax.Array) -> _Leaf:
-        if stored is None:  # An integer leaf has no rows.
-            return _Leaf(None, mean, control=jnp.zeros_like(mean))
-        old, keep = _storage.decode(stored, mean), weight_of_old.astype(mean.dtype)
-        blend = keep * old + (1 - keep) * grad
-        renewed, new = _storage.encode(blend, _storage.dtype_of(stored), replaces=stored)
-        return _Leaf(
-            row=optax.tree.where(storable, renewed, stored),
-            mean=jnp.where(storable, mean + (new - old) / size, mean),
-            control=old - mean,
-        )
-
-    leaves = list(map(renew, row, grads, means))
-    table = _rows.write(state.table, tuple(leaf.row for leaf in leaves), index)
-    moved = _row_mean.after_write([leaf.mean for leaf in leaves], table, state.count)
-    as_tree = functools.partial(jax.tree.unflatten, structure)
+    renewed = list(map(functools.partial(_renewed, weight_of_old), stored, row, grads))
+    to_store = optax.tree.where(storable, tuple(entry for entry, _ in renewed), stored)
+    table = _rows.write(state.table, grads, index, to_store)
+    move = lambda mean, old, new: jnp.where(storable, mean + (new - old) / size, mean)
+    means = list(map(move, means, row, (values for _, values in renewed)))
     state = state._replace(
         table=table,
-        mean=as_tree(moved),
+        mean=jax.tree.unflatten(structure, _row_mean.after_write(means, table, state.count)),
         filled=state.filled | (storable & (jnp.arange(size, dtype=jnp.int32) == index)),
         rejected=jnp.where(storable, state.rejected, state.rejected + 1),
     )
-    control = as_tree([leaf.control for leaf in leaves])
-    return state, control, as_tree(optax.tree.sub(grads, means)), storable
+    return state, jax.tree.unflatten(structure, control)
+
+
+def _values(stored: Any, like: jax.Array) -> jax.Array:
+    """An integer leaf has nothing stored, and counts as zeros."""
+    return jnp.zeros_like(like) if stored is None else _storage.decode(stored, like)
+
+
+def _renewed(weight_of_old: jax.Array, stored: Any, old: jax.Array, grad: jax.Array) -> Any:
+    """One leaf of the new row: as it is stored, and its values."""
+    if stored is None:
+        return None, old
+    keep = weight_of_old.astype(grad.dtype)
+    blend = keep * old + (1 - keep) * grad
+    return _storage.encode(blend, _storage.dtype_of(stored), replaces=stored)
 
 
 def _fits(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:

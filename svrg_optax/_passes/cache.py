@@ -50,8 +50,8 @@ def cached_full_grad(
         host: Stores NumPy arrays in host memory, which each step then transfers.
         max_bytes: The most that the cache may take on one device, or on the host.
         mesh: Shards each batch over an axis of this mesh, and spreads each entry of the cache over
-            it as :func:`state_shardings` spreads a snapshot. Under `jax.distributed`, every
-            process passes the same global arrays as batches.
+            it as :func:`state_shardings` spreads a snapshot. With `host`, entries stay whole.
+            Under `jax.distributed`, every process passes the same global arrays as batches.
         axis_name: The axis of `mesh` that splits the data.
     """
     _storage.check_dtype(dtype)
@@ -76,7 +76,7 @@ def cached_full_grad(
     ) -> tuple[optax.Updates, list[optax.Updates]]:
         limit = _length(batches) if num_batches is None else num_batches
         leaves, structure = jax.tree.flatten(params)
-        shardings = tuple(_shardings(p, dtype, mesh, axis_name) for p in leaves)
+        shardings = tuple(_shardings(p, dtype, None if host else mesh, axis_name) for p in leaves)
         size = _storage.cache_bytes(params, limit, dtype=dtype)
         if not host:
             size = sum(map(functools.partial(_bytes_on_a_device, limit, dtype), leaves, shardings))
