@@ -9,6 +9,13 @@ from pathlib import Path
 
 def run_together(arguments, count=2, devices=2):
     """`arguments(address, index)` follows `python`. Returns each process's output."""
+    statuses, outputs = zip(*outcomes(arguments, count, devices), strict=True)
+    assert statuses == count * (0,), "\n".join(outputs)
+    return outputs
+
+
+def outcomes(arguments, count=2, devices=2):
+    """The same for processes that may fail. Returns each one's exit status and output."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -30,5 +37,4 @@ def run_together(arguments, count=2, devices=2):
     finally:
         for process in processes:
             process.kill()
-    assert [process.returncode for process in processes] == count * [0], "\n".join(outputs)
-    return outputs
+    return [(job.returncode, output) for job, output in zip(processes, outputs, strict=True)]

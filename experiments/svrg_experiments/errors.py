@@ -29,3 +29,7 @@ class UsageError(ValueError):
 
     def __init__(self, message: str) -> None:
         super().__init__(one_line(message))
+
+
+class SharedError(UsageError):
+    """Raised in every process of a job at the same point, so that they can leave in good order."""

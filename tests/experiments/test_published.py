@@ -19,7 +19,9 @@ _spec.loader.exec_module(refresh)
 PUBLISHED = refresh.STUDIES
 
 
-@pytest.mark.parametrize("name", ["results.md", "cost.md", "performance.md", "minimize.md"])
+@pytest.mark.parametrize(
+    "name", ["results.md", "cost.md", "performance.md", "minimize.md", "data.md"]
+)
 def test_the_tables_come_from_the_records(name):
     emptied = refresh.TABLE.sub(r"<!-- table: \1 -->\n", PAGES[name])
     assert emptied != PAGES[name]
@@ -29,7 +31,8 @@ def test_the_tables_come_from_the_records(name):
 def test_every_record_and_figure_is_shown():
     text = "".join(PAGES.values())
     figures = set(refresh.FIGURE.findall(text))
-    benchmarks = {"speed", "speed-ups", *refresh.solvers.TABLES}
+    benchmarks = {"speed", "speed-ups", "loader", *refresh.solvers.TABLES}
+    benchmarks |= set(refresh.accelerators.TABLES)
     assert set(refresh.TABLE.findall(text)) | figures == {*benchmarks, *PUBLISHED}
     assert {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")} == set(PUBLISHED)
     assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)

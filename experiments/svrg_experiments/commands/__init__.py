@@ -7,7 +7,8 @@ import re
 import sys
 from importlib import metadata
 
-from svrg_experiments.errors import SPELL_OUT, UsageError, one_line
+from svrg_experiments import libtpu
+from svrg_experiments.errors import SPELL_OUT, SharedError, UsageError, one_line
 
 _COMMANDS = {
     "compare": "train one model with and without SVRG, and compare",
@@ -25,6 +26,7 @@ _EXTRA = (
     "flax grain matplotlib orbax PIL rich safetensors sklearn tensorboardX tensorflow_datasets tyro"
 )
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc")
+_LOST_PEER = re.compile("Connection (reset|closed) by peer|Gloo .* Broken pipe")
 
 
 def main(args: list[str]) -> None:
@@ -48,12 +50,16 @@ def main(args: list[str]) -> None:
             stream.reconfigure(errors=SPELL_OUT)
     try:
         _refuse_urls(args)
+        if any(arg.partition("=")[0] == "--topology" for arg in args):
+            libtpu.keep_offline()
         importlib.import_module(f"{__name__}.{args[0]}").main(args[1:])
     except BrokenPipeError:
         os._exit(141)  # The reader has left, as `head` does.
     except (UsageError, OSError) as error:
-        _stop(f"svrg-optax: {one_line(str(error))}", 1)
+        _stop(f"svrg-optax: {one_line(str(error))}", 1, shared=isinstance(error, SharedError))
     except (MemoryError, RuntimeError) as error:
+        if _LOST_PEER.search(str(error)):
+            _stop("svrg-optax: Another process has stopped. Its message gives the cause", 1)
         if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
             raise
         _stop(
@@ -76,10 +82,10 @@ def _refuse_urls(args: list[str]) -> None:
             )
 
 
-def _stop(message: str, status: int) -> None:
+def _stop(message: str, status: int, *, shared: bool = False) -> None:
     import jax
 
     print(message, file=sys.stderr, flush=True)
-    if jax.distributed.is_initialized():
+    if jax.distributed.is_initialized() and not shared:
         os._exit(status)  # An orderly exit would wait for processes that may be mid-step.
     sys.exit(status)

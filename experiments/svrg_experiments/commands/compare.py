@@ -11,7 +11,7 @@ from svrg_experiments.commands import flags, runtime
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import MethodName, Settings
 from svrg_experiments.studies import runner
-from svrg_experiments.training import folder, run
+from svrg_experiments.training import folder, processes, run
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.resources import DEFAULT, Resources
@@ -31,6 +31,7 @@ class Options:
     """Also train the base optimizer for as many gradients as the costliest method takes."""
     preset: str | None = None
     """A row of the paper's tables, as in `train`."""
+    hosts: runtime.Hosts = runtime.ALONE
     resources: Resources = DEFAULT
 
 
@@ -41,6 +42,7 @@ def main(args: list[str]) -> None:
     out, configure = _place(options, overrides)
     runs = [configure({"method": method}).resolved() for method in options.methods]
     shared = configure({})
+    runtime.join(options.hosts)
     runtime.start()
     attempt = functools.partial(runner.attempt, lines=3, resources=options.resources)
     outcomes = {_label(s): attempt(s, out / s.method, _label(s)) for s in runs}
@@ -67,7 +69,7 @@ def main(args: list[str]) -> None:
     ]
     name = Path(shared.data).name or shared.data
     title = f"{shared.model} on {name if plots.fonts_for(name) is not None else 'your data'}"
-    plots.draw(out / "loss.png", title, panels, columns=2)
+    processes.on_first(lambda: plots.draw(out / "loss.png", title, panels, columns=2))
     console.say(f"The records and loss.png are in {out}")
 
 

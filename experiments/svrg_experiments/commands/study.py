@@ -1,5 +1,6 @@
 """`svrg-optax study`."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from svrg_experiments.commands import flags, runtime
 from svrg_experiments.errors import UsageError
 from svrg_experiments.studies import design, records, report, runner
 from svrg_experiments.studies.catalogue import STUDIES
-from svrg_experiments.training import folder, lock
+from svrg_experiments.training import folder, lock, processes
 from svrg_experiments.training.resources import DEFAULT, Resources
 
 
@@ -35,6 +36,7 @@ class Options:
     """A few seconds on digits, and without tuning, to see that it works."""
     redraw: bool = False
     """Train nothing: make table.md and figure.png again from records.jsonl."""
+    hosts: runtime.Hosts = runtime.ALONE
     resources: Resources = DEFAULT
 
 
@@ -47,10 +49,11 @@ def main(args: list[str]) -> None:
         raise UsageError(f"There is no study {options.name!r}. Choose from: {', '.join(STUDIES)}")
     study = STUDIES[options.name]
     out = options.out or Path("runs") / (options.name + "-quick" * options.quick)
+    runtime.join(options.hosts)
     if options.redraw:
         if overrides or options.only or options.seeds is not None:
             raise UsageError("--redraw draws the records as they are, and takes only --out")
-        report.write(study, records.read(out), out)
+        processes.on_first(lambda: report.write(study, records.read(out), out))
     else:
         _train(study, options, overrides, out)
     console.say(f"records.jsonl, table.md and figure.png are in {out}")
@@ -63,9 +66,11 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
     cells = design.cells(study, overrides, first=folder.has_first_presets(out, "runs/*/*/"))
     runtime.start()
-    runner.check_data(cells)
-    with lock.locked(out):
+    with processes.together():
+        runner.check_data(cells)
+    with contextlib.ExitStack() as stack:
+        processes.on_first(lambda: stack.enter_context(lock.locked(out)))
         train = runner.in_folders(out, options.resources)
         runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, train)
-        records.write(out, runs)
-        report.write(study, runs, out)
+        processes.on_first(lambda: records.write(out, runs))
+        processes.on_first(lambda: report.write(study, runs, out))

@@ -20,16 +20,12 @@ class Options:
     """A row of the paper's tables as MODEL-DATA, such as vit_base-imagenet. Flags override it."""
     dry_run: bool = False
     """Print the settings, the memory and the gradient evaluations, and stop."""
+    topology: str | None = None
+    """With --dry-run, compile for a TPU such as v5e:8x8, and print its memory and whether the run
+    fits. It needs the `topology` extra, and no TPU."""
     checkpoint_seconds: float = 0.0
     """The least time between checkpoints. 0 saves after every epoch."""
-    distributed: bool = False
-    """Join the other hosts of a TPU pod or a Slurm job, which JAX detects."""
-    coordinator: str | None = None
-    """HOST:PORT of process 0, to join other hosts without detection."""
-    num_processes: int | None = None
-    """How many processes meet at the coordinator."""
-    process_id: int | None = None
-    """This process's number, from 0."""
+    hosts: runtime.Hosts = runtime.ALONE
     resources: Resources = DEFAULT
 
 
@@ -39,11 +35,11 @@ def main(args: list[str]) -> None:
     settings = presets.configure(options.preset, overrides, first=first).resolved()
     if options.out is None and not options.dry_run:
         raise UsageError("--out is needed: name a folder for the run")
-    runtime.join(
-        options.distributed, options.coordinator, options.num_processes, options.process_id
-    )
+    if options.topology is not None and (not options.dry_run or options.hosts != runtime.ALONE):
+        raise UsageError("--topology only compiles, in one process. Use it with --dry-run alone")
+    runtime.join(options.hosts)
     if options.dry_run or options.out is None:
-        forecast.show(settings)
+        forecast.show(settings, shard_state=options.resources.shard_state, tpu=options.topology)
         return
     runtime.start()
     last = run.run(

@@ -70,7 +70,7 @@ class Svrg:
     cache_on_host: bool = False
     """Keep cached gradients in host memory."""
     cache_limit_gib: float = 4.0
-    """The largest cache or table allowed."""
+    """The most that a cache or table may take on one device."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,12 +1,10 @@
 """Data parallelism over every device of every process."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svrg_experiments.errors import UsageError
@@ -39,26 +37,13 @@ def share() -> dict[str, int]:
     return {"process_index": jax.process_index(), "process_count": jax.process_count()}
 
 
-def check_batch_size(settings: Settings) -> None:
-    parts = jax.device_count() * settings.accumulate
+def check_batch_size(settings: Settings, device_count: int) -> None:
+    parts = device_count * settings.accumulate
     if settings.batch_size % parts:
         raise UsageError(
             f"--batch-size {settings.batch_size} must be a multiple of {parts}: "
-            f"{jax.device_count()} device(s) times --accumulate {settings.accumulate}"
+            f"{device_count} device(s) times --accumulate {settings.accumulate}"
         )
-
-
-def on_first_process(action: Callable[[], None]) -> None:
-    """Runs `action` in process 0 while the others wait. If it is refused, all of them stop."""
-    refusal = None
-    if jax.process_index() == 0:
-        try:
-            action()
-        except UsageError as error:
-            refusal = error
-    refused = np.int32(refusal is not None)
-    if multihost_utils.broadcast_one_to_all(refused) if jax.process_count() > 1 else refused:
-        raise refusal or UsageError("Process 0 refused the run. Its message gives the cause")
 
 
 def keep_up(outputs: list[Any]) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -33,7 +34,10 @@ def evaluate(
 
 def score_split(network: Network, weights: Any, examples: data.Split, batch_size: int) -> Scores:
     batch_size += -batch_size % jax.device_count()
-    batches = data.in_order(examples, batch_size, **devices.share())
+    return score_batches(network, weights, data.in_order(examples, batch_size, **devices.share()))
+
+
+def score_batches(network: Network, weights: Any, batches: Iterable[data.Batch]) -> Scores:
     sums = []
     for batch in batches:
         sums.append(_sums(network, weights.params, weights.stats, devices.shard(batch)))

@@ -8,19 +8,21 @@ import jax.numpy as jnp
 
 from svrg_experiments import console, data
 from svrg_experiments.settings import Settings, flag
-from svrg_experiments.training import devices, objective, programs
+from svrg_experiments.training import compiled_memory, devices, objective, programs, room, topology
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
-from svrg_experiments.training.room import bytes_of
+from svrg_experiments.training.room import bytes_of, bytes_on_a_device
 
 
-def show(settings: Settings) -> None:
+def show(settings: Settings, *, shard_state: bool = False, tpu: str | None = None) -> None:
+    """With `tpu`, the name of a topology, the memory is the compiler's and not calculated."""
+    mesh = devices.mesh() if tpu is None else topology.mesh(tpu)
     settings = settings.resolved()
     sizes = data.describe(**settings.data_options())
     plan = Plan(settings, sizes.train_examples)
-    devices.check_batch_size(settings)
+    devices.check_batch_size(settings, mesh.size)
     network = programs.network(settings, sizes.image_shape, sizes.classes)
-    state = programs.programs(settings, network, plan.steps).abstract_state
+    made = programs.programs(settings, network, plan.steps, mesh=mesh, shard_state=shard_state)
 
     values = dataclasses.asdict(settings).items()
     console.table(["setting", "value"], [(flag(k), str(v)) for k, v in values], labels=2)
@@ -38,27 +40,55 @@ def show(settings: Settings) -> None:
     }
     console.table(["work", ""], work.items())
 
-    examples = settings.batch_size // settings.accumulate // jax.device_count()
-    method, size = METHODS[settings.method], plan.cache_bytes(state.params)
+    if tpu is None:
+        _show_calculated(made, plan, sizes.classes)
+    else:
+        _show_compiled(made, plan, sizes.classes, tpu)
+
+
+def _show_calculated(made: programs.Programs, plan: Plan, classes: int) -> None:
+    settings, state = made.settings, made.abstract_state
+    examples = settings.batch_size // settings.accumulate // made.mesh.size
+    method, size = METHODS[settings.method], room.store_bytes(made, plan)
     own = "snapshot and full gradient" if method.snapshots else "the method's other state"
     memory = {
         "parameters and statistics": bytes_of(
             (state.params, state.stats, state.reference, state.average)
         ),
-        "base optimizer": bytes_of(state.opt_state[1:]),
-        own: bytes_of(state.opt_state[0]) - method.table * size,
+        "base optimizer": bytes_on_a_device(state.opt_state[1:]),
+        own: bytes_on_a_device(state.opt_state[0]) - method.table * size,
         "gradients in a step": bytes_of(state.params)
         * (method.step_gradients + bool(plan.corrected.any())),
         f"activations of {examples}, before compiler savings": _activations(
-            network, state, sizes.classes, examples
+            made.network, state, classes, examples
         ),
     }
     if size:
         where = plan.store + ", in host memory" * (settings.cache_on_host and not method.table)
         over = size > settings.cache_limit_gib * 2**30
         memory[where + (" (over --cache-limit-gib, so refused)" if over else "")] = size
-    title = f"memory on each of {jax.device_count()} device(s), calculated"
+    title = f"memory on each of {made.mesh.size} device(s), calculated"
     console.table([title, ""], [(name, console.size(size)) for name, size in memory.items()])
+
+
+def _show_compiled(made: programs.Programs, plan: Plan, classes: int, tpu: str) -> None:
+    capacity = topology.capacity(made.mesh)
+    console.note(f"Compiling for {tpu}. A large model takes many minutes")
+    phases = list(compiled_memory.phases(made, plan, classes))
+    title = f"memory on each of {made.mesh.size} chips, compiled and not run"
+    console.table(
+        [title, "the program, with activations", "held beside it", "in all"],
+        [(x.name, *map(console.size, (x.program, x.beside, x.total))) for x in phases],
+    )
+    peak = max(phase.total for phase in phases)
+    amount = f"{console.size(peak)} of the {console.size(capacity)} that a chip has for programs"
+    if peak <= capacity and all(phase.executable for phase in phases):
+        console.say(f"The run fits on {tpu}: it takes {amount}")
+    else:
+        remedy = "Raise --accumulate" + ", or pass --shard-state" * (not made.shard_state)
+        console.say(f"The run does not fit on {tpu}: it needs {amount}. {remedy}")
+    if (size := room.store_bytes(made, plan)) > made.settings.cache_limit_gib * 2**30:
+        console.say(f"Its {plan.store} of {console.size(size)} needs a higher --cache-limit-gib")
 
 
 def _activations(network: Any, state: programs.State, classes: int, examples: int) -> int:

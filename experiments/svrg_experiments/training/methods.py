@@ -10,6 +10,9 @@ import optax
 import svrg_optax as svrg
 from svrg_experiments.settings import Settings
 
+# The trainer checks the size of a table or cache itself, so that a dry run can show a large one.
+NO_LIMIT = 2**62
+
 
 @dataclasses.dataclass(frozen=True)
 class Method:
@@ -55,8 +58,7 @@ def _scheduled(settings: Settings, steps: int) -> optax.Schedule:
 
 
 def _table(label: str, factory: Callable[..., optax.GradientTransformation]) -> Method:
-    # The trainer checks the size itself, so that a dry run can show one that is over the limit.
-    build = lambda s, steps: factory(steps, dtype=jnp.dtype(s.cache_dtype), max_bytes=2**62)
+    build = lambda s, steps: factory(steps, dtype=jnp.dtype(s.cache_dtype), max_bytes=NO_LIMIT)
     return Method(label, transformation=build, snapshots=False, table=True)
 
 

@@ -1,12 +1,8 @@
 """When a run takes snapshots and corrects gradients, and what that costs, known in advance."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-import svrg_optax as svrg
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
 from svrg_experiments.training.methods import METHODS
@@ -90,11 +86,11 @@ class Plan:
             batches += (2 - self.optimal_from_cache) * sample * (~self.due[:epochs]).sum()
         return int(batches) * settings.batch_size
 
-    def cache_bytes(self, params: Any) -> int:
-        """The size of the run's cache or table, or 0. `params` may be abstract."""
-        if not (self.store == "table" or (self.settings.cached and self.snapshot.any())):
-            return 0
-        return svrg.cache_bytes(params, self.steps, dtype=jnp.dtype(self.settings.cache_dtype))
+    @property
+    def stored_gradients(self) -> int:
+        """How many batch gradients the run's cache or table holds, if it has one."""
+        stores = self.store == "table" or (self.settings.cached and self.snapshot.any())
+        return self.steps if stores else 0
 
     def tracked_steps(self, epoch: int) -> set[int]:
         settings = self.settings

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import svrg_optax as svrg
 from svrg_experiments import models
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
 from svrg_experiments.training import devices, objective, optimizer
-from svrg_experiments.training.methods import METHODS
+from svrg_experiments.training.methods import METHODS, NO_LIMIT
 
 
 class State(NamedTuple):
@@ -46,42 +47,81 @@ def network(settings: Settings, image_shape: tuple[int, int, int], classes: int)
 class Programs:
     """Get one from :func:`programs`."""
 
-    def __init__(self, settings: Settings, network: models.Network, steps_per_epoch: int) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        network: models.Network,
+        steps_per_epoch: int,
+        mesh: Mesh,
+        shard_state: bool,
+    ) -> None:
         self.settings, self.network = settings, network
+        self.mesh, self.shard_state = mesh, shard_state
         self.objective = objective.build(network, settings.label_smoothing, settings.accumulate)
         self.tx = optimizer.build(settings, steps_per_epoch, network)
-        self.complete = jax.jit(self._complete, out_shardings=devices.replicated())
+
+        self._replicated = NamedSharding(mesh, PartitionSpec())
+        shapes = jax.eval_shape(self._complete, *jax.eval_shape(network.init, jax.random.key(0)))
+        shardings = jax.tree.map(lambda _: self._replicated, shapes)
+        shardings = shardings._replace(opt_state=self._shardings(shapes.opt_state))
+        self.abstract_state = _placed(shapes, shardings)
+        self.complete = jax.jit(self._complete, out_shardings=shardings)
         self.step = jax.jit(
             self._step,
             static_argnames="corrected",
             donate_argnames="state",
-            out_shardings=devices.replicated(),
+            out_shardings=(shardings, self._replicated),
         )
         # Donation lets the new snapshot overwrite the old, which saves two trees at the peak.
-        self.take_snapshot = jax.jit(svrg.take_snapshot, donate_argnums=0)
-        self.abstract_state = self.complete.eval_shape(
-            *jax.eval_shape(network.init, jax.random.key(0))
+        self.take_snapshot = jax.jit(
+            svrg.take_snapshot, donate_argnums=0, out_shardings=shardings.opt_state
         )
+        self._gather = jax.jit(lambda tree: tree, out_shardings=self._replicated)
+
         # Devices can sum their own examples, and reduce once, if nothing ties a batch together.
-        self.sums_locally = jax.device_count() > 1 and not (
+        self.sums_locally = mesh.size > 1 and not (
             network.stochastic
             or self.abstract_state.stats
             or settings.accumulate > 1
             or models.is_own(settings.model)
         )
-        local: dict[str, Any] = (
-            {"mesh": devices.mesh(), "separable": True} if self.sums_locally else {}
-        )
+        local: dict[str, Any] = {"mesh": mesh, "separable": True} if self.sums_locally else {}
         self.full_grad = svrg.full_grad(self.objective, has_aux=True, **local)
         self.cached_full_grad = svrg.cached_full_grad(
             self.objective,
             has_aux=True,
             dtype=jnp.dtype(settings.cache_dtype),
             host=settings.cache_on_host,
-            max_bytes=max(1, int(settings.cache_limit_gib * 2**30)),
+            max_bytes=NO_LIMIT,
+            mesh=mesh if shard_state else None,
         )
         self.statistics = svrg.coefficient_statistics(self.objective, has_aux=True)
         self.variance_report = svrg.variance_report(self.objective, has_aux=True)
+
+    def whole(self, tree: Any) -> Any:
+        """Gives every device all of `tree`, which may be or come from a part of a spread state."""
+        return self._gather(tree) if self.shard_state else tree
+
+    def abstract_entry(self) -> Any:
+        """One batch's gradient as a cache or a table stores it, with its shardings."""
+        params, dtype = self.abstract_state.params, jnp.dtype(self.settings.cache_dtype)
+        # A cache's entry is spread just as a table of one row is.
+        saga = jax.eval_shape(svrg.alpha_saga(1.0, 1, dtype=dtype, max_bytes=NO_LIMIT).init, params)
+        spread = not self.settings.cache_on_host or METHODS[self.settings.method].table
+
+        def row(rows: Any, sharding: NamedSharding) -> jax.ShapeDtypeStruct:
+            spec = PartitionSpec(*sharding.spec[1:]) if spread else PartitionSpec()
+            return jax.ShapeDtypeStruct(
+                rows.shape[1:], rows.dtype, sharding=NamedSharding(self.mesh, spec)
+            )
+
+        leaves = jax.tree.map(row, saga.table, self._shardings(saga).table)
+        return jax.tree.unflatten(jax.tree.structure(params), leaves)
+
+    def _shardings(self, opt_state: Any) -> Any:
+        if self.shard_state:
+            return svrg.state_shardings(opt_state, self.mesh)
+        return jax.tree.map(lambda _: self._replicated, opt_state)
 
     def _complete(self, params: Any, stats: Any) -> State:
         """The first state. The network's own `init` stays apart, compiled once for all methods."""
@@ -107,7 +147,8 @@ class Programs:
         )
         (loss, stats), grads = differentiate(state.params)
         if "snapshot_grads" not in keywords:
-            keywords = keywords | {"snapshot_grad_fn": lambda params: differentiate(params)[1]}
+            at_snapshot = lambda snapshot: differentiate(self.whole(snapshot))[1]
+            keywords = keywords | {"snapshot_grad_fn": at_snapshot}
         method = METHODS[self.settings.method]
         if (
             method.snapshots and not corrected
@@ -127,9 +168,23 @@ class Programs:
         return State(params, stats, opt_state, state.reference, average), (loss, coefficient)
 
 
+def _placed(shapes: Any, shardings: Any) -> Any:
+    place = lambda x, sharding: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
+    return jax.tree.map(place, shapes, shardings)
+
+
 _cached = functools.lru_cache(maxsize=2)(Programs)
 
 
-def programs(settings: Settings, network: models.Network, steps_per_epoch: int) -> Programs:
-    """Runs that differ only in their seed share compiled code."""
-    return _cached(dataclasses.replace(settings, seed=0), network, steps_per_epoch)
+def programs(
+    settings: Settings,
+    network: models.Network,
+    steps_per_epoch: int,
+    *,
+    mesh: Mesh | None = None,
+    shard_state: bool = False,
+) -> Programs:
+    """Runs that differ only in their seed share compiled code. `mesh` is by default all devices."""
+    mesh = devices.mesh() if mesh is None else mesh
+    settings = dataclasses.replace(settings, seed=0)
+    return _cached(settings, network, steps_per_epoch, mesh, shard_state)

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-from svrg_experiments.errors import UsageError
-
 
 @dataclasses.dataclass(frozen=True)
 class Resources:
@@ -14,10 +12,6 @@ class Resources:
     workers: int | None = None
     """Processes that decode and augment images, on each host. 0 uses threads. None chooses by
     the number of cores."""
-
-    def __post_init__(self) -> None:
-        if self.workers is not None and self.workers < 0:
-            raise UsageError(f"--workers must be 0 or more, not {self.workers}")
 
 
 DEFAULT = Resources()

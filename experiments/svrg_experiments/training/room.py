@@ -11,16 +11,41 @@ import jax
 
 from svrg_experiments import console
 from svrg_experiments.errors import UsageError
+from svrg_experiments.training.plan import Plan
+from svrg_experiments.training.programs import Programs
 
 
 def bytes_of(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
+def bytes_on_a_device(tree: Any) -> int:
+    part = lambda leaf: math.prod(leaf.sharding.shard_shape(leaf.shape)) * leaf.dtype.itemsize
+    return sum(map(part, jax.tree.leaves(tree)))
+
+
+def store_bytes(programs: Programs, plan: Plan) -> int:
+    """The size of the run's cache or table on one device or host, or 0."""
+    count = plan.stored_gradients
+    return count and count * bytes_on_a_device(programs.abstract_entry())
+
+
+def check_store(size: int, programs: Programs, plan: Plan) -> None:
+    limit = programs.settings.cache_limit_gib
+    if size > limit * 2**30:
+        could_spread = programs.mesh.size > 1 and not programs.shard_state
+        raise UsageError(
+            f"The {plan.store} would take {console.size(size)}, over --cache-limit-gib "
+            f"{limit:g}. Raise that, or use a smaller --cache-dtype"
+            + ", or --shard-state" * could_spread
+            + ", or drop --cached" * (plan.store == "cache")
+        )
+
+
 def check_memory(state: Any, batch_values: int) -> None:
     """Counts only what is certain: the state, a gradient and a batch."""
     batch = 4 * batch_values // jax.device_count()
-    needed, limit = bytes_of(state) + bytes_of(state.params) + batch, _memory()
+    needed, limit = bytes_on_a_device(state) + bytes_of(state.params) + batch, _memory()
     if needed > limit:
         raise UsageError(
             f"This run needs at least {console.size(needed)} of memory, and has "

@@ -9,23 +9,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from svrg_experiments import console, data
 from svrg_experiments.errors import UsageError
-from svrg_experiments.settings import Settings
+from svrg_experiments.settings import Settings, flag
 from svrg_experiments.training import (
     best,
     checkpoints,
-    devices,
     events,
     folder,
     lock,
     minimum,
+    processes,
     room,
 )
-from svrg_experiments.training.evaluation import evaluate
 from svrg_experiments.training.folder import Row
 from svrg_experiments.training.programs import State
 from svrg_experiments.training.resources import DEFAULT, Resources
@@ -84,16 +82,21 @@ def run(
         resources: How the machines are used.
     """
     settings = settings.resolved()
-    trainer = Trainer(settings, load_data(settings), resources)
+    same = {flag(name): value for name, value in dataclasses.asdict(settings).items()}
+    del same["--data"], same["--data-dir"]  # Each host may keep the data in its own place.
+    processes.check_same(same | {"--shard-state": resources.shard_state}, "Give all the same flags")
+    with processes.together():
+        trainer = Trainer(settings, load_data(settings), resources)
     steps, epochs = trainer.plan.steps, settings.epochs
     with contextlib.ExitStack() as stack:
+        stack.callback(trainer.close)
         rows, state, record = _open(trainer, out, stack)
         saved, saved_at = len(rows), time.monotonic()
         if saved:
             console.note(f"{label}: {saved} of {epochs} epochs are already done in {out}")
         elif trainer.cache_bytes:
-            size = console.size(trainer.cache_bytes)
-            console.note(f"{label}: the {trainer.plan.store} will take {size}")
+            size, each = console.size(trainer.cache_bytes), " on a device" * resources.shard_state
+            console.note(f"{label}: the {trainer.plan.store} will take {size}{each}")
         if steps == 1 and trainer.plan.due.all() and trainer.plan.snapshot.any():
             console.note(
                 f"{label}: an epoch is one batch, so SVRG changes nothing. Lower --batch-size"
@@ -101,7 +104,8 @@ def run(
         advance = stack.enter_context(console.progress(label, saved * steps, epochs * steps))
         for number in range(saved + 1, epochs + 1):
             state, result = trainer.epoch(state, number - 1, advance)
-            row = _row(trainer, state, result, rows)
+            # Hosts' clocks differ, and a study sets its budgets by the seconds in the rows.
+            row = processes.as_in_first(_row(trainer, state, result, rows))
             if not all(math.isfinite(row[key]) for key in row if key.endswith("_loss")):
                 kept = f"The checkpoint of epoch {saved} is kept" if saved else "No checkpoint is"
                 raise Diverged(
@@ -112,13 +116,14 @@ def run(
                     rows,
                 )
             rows.append(row)
-            record(row)
+            processes.on_first(functools.partial(record, row))
             leads = settings.keep_best and best.save(out, rows, state)
-            if leads or number == epochs or time.monotonic() - saved_at >= checkpoint_seconds:
+            due = processes.as_in_first(time.monotonic() - saved_at >= checkpoint_seconds)
+            if leads or number == epochs or due:
                 checkpoints.save(out, number, state)
                 saved, saved_at = number, time.monotonic()
-                if settings.keep_best and not jax.process_index():
-                    best.tidy(out, rows)
+                if settings.keep_best:
+                    processes.on_first(lambda: best.tidy(out, rows))
             if (epochs - number) % math.ceil(epochs / (lines or epochs)) == 0:
                 console.note(f"{label}: epoch {number}/{epochs}, {_summary(row)}")
     return rows
@@ -129,20 +134,24 @@ def _open(
 ) -> tuple[list[Row], State, Callable[[Row], None]]:
     """Returns the finished rows, the state after them, and the function that records a new row."""
     # Before the folder is claimed, since the weights to start from may be refused.
-    done = checkpoints.latest_epoch(out)
+    done = processes.as_in_first(checkpoints.latest_epoch(out))
     if done < trainer.settings.epochs:
-        room.check_disk(out, trainer.programs.abstract_state)
+        with processes.together():
+            room.check_disk(out, trainer.programs.abstract_state)
     first = None if done else trainer.initial_state()
 
     def claim() -> None:
         stack.enter_context(lock.locked(out))
         folder.claim(out, trainer.settings, trainer.dataset)
 
-    devices.on_first_process(claim)
-    if jax.process_index():  # The other processes must have the same settings and data.
-        folder.check(out, trainer.settings, trainer.dataset.fingerprint)
+    processes.on_first(claim)
     done = checkpoints.latest_epoch(out)
-    rows = folder.read_rows(out, done)
+    claimed = (out / "settings.json").exists()
+    seen = {"whether --out has settings.json": claimed, "the epochs saved in --out": done}
+    processes.check_same(seen, "Put --out on a file system that all hosts share")
+    with processes.together():
+        folder.check(out, trainer.settings, trainer.dataset.fingerprint)
+        rows = folder.read_rows(out, done)
     abstract = trainer.programs.abstract_state
     state = checkpoints.restore(out, done, abstract) if done else first or trainer.initial_state()
     sinks: list[Callable[[Row], None]] = []
@@ -158,7 +167,7 @@ def _open(
         for sink in sinks:
             sink(row)
 
-    devices.on_first_process(rewind)
+    processes.on_first(rewind)
     return rows, state, record
 
 
@@ -170,17 +179,15 @@ def _summary(row: Row) -> str:
 
 
 def _scores(trainer: Trainer, state: State, batch_loss: float) -> Row:
-    settings, network = trainer.settings, trainer.programs.network
-    batch_size = settings.batch_size // settings.accumulate
-    score = lambda split, state=state: evaluate(network, state, trainer.dataset, split, batch_size)
-    val = {"val": score("val")}
+    settings, val = trainer.settings, {"val": trainer.score(state, "val")}
     if state.average is not None:
-        val["ema_val"] = score("val", state._replace(**state.average))
+        val["ema_val"] = trainer.score(state._replace(**state.average), "val")
     if settings.train_loss == "excess":
         problem = minimum.Problem(trainer.dataset, settings.weight_decay or 0)
         train_loss = problem.excess(state.params)
     else:
-        train_loss = score("train").loss if settings.train_loss == "whole" else batch_loss
+        whole = settings.train_loss == "whole"
+        train_loss = trainer.score(state, "train").loss if whole else batch_loss
     row = {"train_loss": train_loss, "batch_loss": batch_loss}
     for name, scores in val.items():
         row |= {f"{name}_{key}": getattr(scores, key) for key in ("loss", "top1", "top5")}

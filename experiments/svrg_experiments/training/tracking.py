@@ -28,11 +28,11 @@ def measure(
         options: dict[str, Any]
         snapshot, options = params, {"coefficient": 0.0}
         if corrected:
-            snapshot = svrg.snapshot_params(after.opt_state)
+            snapshot = programs.whole(svrg.snapshot_params(after.opt_state))
             applied = svrg.applied_coefficient(after.opt_state, per_leaf=True)
             options = {
                 "coefficient": keywords.get("coefficient", applied),
-                "full_grad": after.opt_state[0].full_grad,
+                "full_grad": programs.whole(after.opt_state[0].full_grad),
                 "snapshot_grads": cache,
             }
         report = programs.variance_report(

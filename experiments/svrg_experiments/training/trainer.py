@@ -4,17 +4,25 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import svrg_optax as svrg
-from svrg_experiments import console, data, models
+from svrg_experiments import data, models
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import devices, fine_tuning, programs, room, tracking
+from svrg_experiments.training import (
+    devices,
+    evaluation,
+    fine_tuning,
+    processes,
+    programs,
+    room,
+    tracking,
+)
 from svrg_experiments.training.epoch import Epoch
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
@@ -39,11 +47,16 @@ class Trainer:
     ) -> None:
         self.settings, self.dataset, self.resources = settings, dataset, resources
         self.plan = Plan(settings, len(dataset.train))
-        devices.check_batch_size(settings)
+        devices.check_batch_size(settings, jax.device_count())
         if dataset.standard:
             _check_for_a_table(settings)
         network = programs.network(settings, dataset.image_shape, len(dataset.class_names))
-        self.programs = programs.programs(settings, network, self.plan.steps)
+        self.programs = programs.programs(
+            settings, network, self.plan.steps, shard_state=resources.shard_state
+        )
+        workers = resources.workers
+        if workers is None:
+            workers = data.default_workers(dataset, augment=settings.augment)
         self._source = data.TrainBatches(
             dataset,
             settings.batch_size,
@@ -51,15 +64,28 @@ class Trainer:
             augment=settings.augment,
             strength=data.Strength(*(getattr(settings, name) for name in data.Strength._fields)),
             fixed=METHODS[settings.method].table,
+            workers=workers,
             **devices.share(),
         )
-        self.cache_bytes = self._cache_bytes()
+        self.cache_bytes = room.store_bytes(self.programs, self.plan)
+        room.check_store(self.cache_bytes, self.programs, self.plan)
         batch = settings.batch_size * math.prod(dataset.image_shape)
         room.check_memory(self.programs.abstract_state, batch)
 
     def initial_state(self) -> State:
-        first = fine_tuning.start(self.settings, self.programs.network, self.dataset)
+        with processes.together():
+            first = fine_tuning.start(self.settings, self.programs.network, self.dataset)
         return self.programs.complete(*first)
+
+    def score(self, weights: Any, split: Literal["train", "val"]) -> evaluation.Scores:
+        """`weights` has `params` and `stats`."""
+        batch_size = self.settings.batch_size // self.settings.accumulate
+        batches = self._source.evaluation(split, batch_size)
+        return evaluation.score_batches(self.programs.network, weights, batches)
+
+    def close(self) -> None:
+        """Ends the processes that load the data, if there are any."""
+        self._source.close()
 
     def epoch(
         self, state: State, number: int, advance: Callable[[], None] = lambda: None
@@ -71,7 +97,7 @@ class Trainer:
         outputs, tracked = [], []
         cache: list[Any] = []
         if settings.cached and (count := plan.carried_over(number)):
-            _, cache = self._fill(svrg.snapshot_params(state.opt_state), state, epoch, count)
+            _, cache = self._fill(self._snapshot_params(state), state, epoch, count)
 
         for index, batch in enumerate(epoch.sharded()):
             due, corrected = plan.due[number, index], bool(plan.corrected[number, index])
@@ -133,34 +159,24 @@ class Trainer:
             warnings.warn("Snapshot rejected: it is not finite.", RuntimeWarning, stacklevel=1)
         return state._replace(opt_state=opt_state), cache
 
+    def _snapshot_params(self, state: State) -> Any:
+        return self.programs.whole(svrg.snapshot_params(state.opt_state))
+
     def _fill(self, params: Any, state: State, epoch: Epoch, count: int) -> tuple[Any, list[Any]]:
         return self.programs.cached_full_grad(
             params, epoch.sharded(count), state.stats, key=epoch.key, num_batches=count
         )
 
     def _optimal_coefficient(self, state: State, epoch: Epoch, index: int, cache: list[Any]) -> Any:
-        snapshot = svrg.snapshot_params(state.opt_state)
         batches = map(devices.shard, epoch.sample(self.settings.optimal_batches, index))
         return self.programs.statistics(
             state.params,
-            snapshot,
+            self._snapshot_params(state),
             batches,
             state.stats,
             key=epoch.key,
             snapshot_grads=cache if self.plan.optimal_from_cache else None,
         ).coefficient
-
-    def _cache_bytes(self) -> int:
-        settings = self.settings
-        size = self.plan.cache_bytes(self.programs.abstract_state.params)
-        if size > settings.cache_limit_gib * 2**30:
-            raise UsageError(
-                f"The {self.plan.store} would take {console.size(size)}, over --cache-limit-gib "
-                f"{settings.cache_limit_gib:g}. Raise that, or use a smaller --cache-dtype"
-                + ", or drop --cached"
-                * (self.plan.store == "cache")
-            )
-        return size
 
 
 def _check_for_a_table(settings: Settings) -> None:
