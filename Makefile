@@ -2,7 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-all lint docs results bench
+# The TPU's and the GPU's compilers have an environment of their own, and run with no network.
+COMPILERS ?= .venv-compilers
+OFFLINE := unshare --net --map-root-user env JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 \
+	ENABLE_RUNTIME_UPTIME_TELEMETRY=0 TPU_ACCELERATOR_TYPE=v5litepod-4 \
+	TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 TPU_LOG_DIR=disabled
+
+.PHONY: demo test test-slow test-all check-accelerators lint docs results bench bench-compiled
 
 demo: $(VENV)/.installed
 	$(BIN)/svrg-optax compare --methods baseline svrg alpha adaptive adaptive_saga --equal-cost
@@ -14,6 +20,9 @@ test-slow: $(VENV)/.installed
 	$(BIN)/pytest -q -n 2 -m slow
 
 test-all: test test-slow
+
+check-accelerators: $(COMPILERS)/.installed
+	$(OFFLINE) XLA_FLAGS= $(COMPILERS)/bin/pytest -q -n 2 --dist loadgroup tests/accelerators
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -31,6 +40,14 @@ results: $(VENV)/.installed
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.convex
+
+bench-compiled: $(COMPILERS)/.installed
+	$(OFFLINE) $(COMPILERS)/bin/python -m benchmarks.accelerators
+
+$(COMPILERS)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/python -m pip install --quiet --editable ".[compilers]"
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'

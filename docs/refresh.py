@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
-from benchmarks import speed
+from benchmarks import accelerators, loader, speed
 from benchmarks.convex import report as solvers
 from examples import study as examples
 
@@ -35,8 +35,12 @@ def _validation(runs: speed_up.Runs) -> str:
     return f"{-10 * np.log10(mean('val_loss')):.2f} dB"
 
 
+def _record(name: str) -> dict:
+    return json.loads((RESULTS / name).read_text("utf-8"))
+
+
 def _benchmarks() -> list[dict]:
-    return json.loads((RESULTS / "speed.json").read_text("utf-8"))["results"]
+    return _record("speed.json")["results"]
 
 
 def speed_ups() -> str:
@@ -70,6 +74,10 @@ def table(name: str) -> str:
     if name in solvers.TABLES:
         record = json.loads((RESULTS / "solvers.json").read_text("utf-8"))
         return report.as_markdown(solvers.TABLES[name](record))
+    if name in accelerators.TABLES:
+        return accelerators.TABLES[name](_record("accelerators.json"))
+    if name == "loader":
+        return loader.table(_record("loader.json"))
     if name == "speed":
         results = [result for result in _benchmarks() if "study" not in result]
         return "".join(f"{line}\n" for line in [speed.HEADER, *map(speed.row, results)])
