@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_LEAVES_SHOWN = 8  # In an error. Nested lists have a leaf for every number.
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -35,8 +37,13 @@ def leading_length(what: str, tree: Any, remedy: str, is_leaf: Any = None) -> in
     """Returns the length of axis 0, which all leaves must share."""
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree, is_leaf)}
     if len(lengths) != 1 or () in lengths:
-        leaves = _leaves_by_path(tree, is_leaf).items()
-        found = ", ".join(f"{np.shape(leaf)} at {path or 'the root'}" for path, leaf in leaves)
+        leaves = list(_leaves_by_path(tree, is_leaf).items())
+        shown = leaves[:_LEAVES_SHOWN]
+        found = ", ".join(f"{np.shape(leaf)} at {path or 'the root'}" for path, leaf in shown)
+        if len(leaves) > len(shown):
+            found += f" and {len(leaves) - len(shown)} more"
+        if any(path[-2:-1].isdigit() and not np.ndim(leaf) for path, leaf in leaves):
+            remedy += " Each item of a list is a leaf: make a list of numbers one `np.array`."
         raise ValueError(
             f"The leaves of {what} must share one leading length, but it has "
             f"{found or 'no arrays'}. {remedy}"

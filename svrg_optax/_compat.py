@@ -1,14 +1,22 @@
 """What differs among the supported versions of JAX."""
 
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 from jax.sharding import Mesh
 
 # From 0.8 on, `jax.pmap` is built on `shard_map`. The older one takes arrays that are sharded
 # over a mesh through the host, at every call.
 PMAP_TAKES_MESH_ARRAYS = jax.__version_info__ >= (0, 8)
+
+
+def float64() -> AbstractContextManager[None]:
+    """`jax.enable_x64(True)`, which is experimental in JAX 0.7."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
 
 
 def no_mesh() -> AbstractContextManager[None]:

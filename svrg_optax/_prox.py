@@ -25,6 +25,15 @@ class Term(NamedTuple):
     per_leaf: bool = False  # Whether each of `settings` is spread over the chosen leaves.
 
 
+class Elementwise(NamedTuple):
+    """`l1 * abs(w) + l2 / 2 * w**2` for `lower <= w <= upper`. Each is a tree like `params`."""
+
+    l1: Any
+    l2: Any
+    lower: Any
+    upper: Any
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Prox:
     """A penalty or constraint, as made by the functions of :mod:`svrg_optax.prox`."""
@@ -62,6 +71,23 @@ def pool(prox: Prox, steps: Any) -> Any:
         if term.pool is not None:
             steps = _merge(steps, choose, term.pool(choose(steps)))
     return steps
+
+
+def elementwise(prox: Prox, params: Any) -> Elementwise | None:
+    """What `prox` does to each element, or None if it couples any."""
+    if any(term.pool for term in prox._terms):
+        return None
+    full = lambda value: jax.tree.map(lambda p: np.full_like(p, value), params)
+    l1, l2, lower, upper = full(0), full(0), full(-np.inf), full(np.inf)
+    for term, choose, settings in _bound(prox, params):
+        if term.penalty is None:  # The bounds are where the infinities are projected to.
+            project = lambda ends: term.apply(choose(ends), None, settings)  # noqa: B023
+            lower, upper = (_merge(ends, choose, project(ends)) for ends in (lower, upper))
+        else:  # An elastic net.
+            strength, ratio = settings["strength"], settings["l1_ratio"]
+            l1 = _merge(l1, choose, jax.tree.map(lambda s, r: s * r, strength, ratio))
+            l2 = _merge(l2, choose, jax.tree.map(lambda s, r: s * (1 - r), strength, ratio))
+    return Elementwise(l1, l2, lower, upper)
 
 
 def settings(prox: Prox) -> list[Any]:

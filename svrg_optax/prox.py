@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _checks, _precision
+from svrg_optax import _checks, _inputs, _precision
 from svrg_optax._prox import Mask, Prox, Term
 
 __all__ = [
@@ -53,8 +53,7 @@ def l1(strength: Any, *, mask: Mask = None) -> Prox:
 
 def elastic_net(strength: Any, l1_ratio: Any = 0.5, *, mask: Mask = None) -> Prox:
     """`strength * sum(l1_ratio * abs(w) + (1 - l1_ratio) / 2 * w**2)`, as in scikit-learn."""
-    _check_range("strength", strength)
-    _check_range("l1_ratio", l1_ratio, 1)
+    strength, l1_ratio = _in_range("strength", strength), _in_range("l1_ratio", l1_ratio, 1)
 
     def shrink(w: jax.Array, step: jax.Array, strength: jax.Array, ratio: jax.Array) -> jax.Array:
         amount = step.real * strength
@@ -81,7 +80,7 @@ def group_lasso(strength: Any, groups: Any = None, *, mask: Mask = None) -> Prox
         mask: Chooses the leaves.
     """
     strength = np.asarray(strength) if isinstance(strength, list | tuple) else strength
-    _check_range("strength", strength)
+    strength = _in_range("strength", strength)
 
     def per_group(reduce: Callable[..., jax.Array], leaf: jax.Array) -> tuple[jax.Array, Any]:
         """Returns a value for each group, and an index that takes them back to the elements."""
@@ -127,6 +126,7 @@ def box(lower: Any = -np.inf, upper: Any = np.inf, *, mask: Mask = None) -> Prox
     """The constraint `lower <= w <= upper`. A bound is a number, an array, or a tree of these."""
     if lower is None or upper is None:
         raise TypeError("A bound of `box` is None. Leave it out, or pass an infinity.")
+    lower, upper = _read("lower", lower), _read("upper", upper)
     if not _checks.is_traced((lower, upper)) and not _at_most(lower, upper):
         raise ValueError(f"`box` needs `lower <= upper`, got {lower} and {upper}.")
     apply = lambda p, _, s: jax.tree.map(jnp.clip, p, s["lower"], s["upper"])
@@ -148,7 +148,7 @@ def projection(project: Callable[..., Any], *args: Any, mask: Mask = None, **kwa
     """
     _check_callable("project", project)
     # Whole numbers and the like may set shapes, so only real numbers and arrays are traced.
-    leaves, structure = jax.tree.flatten((args, kwargs))
+    leaves, structure = jax.tree.flatten((_read("args", args), _read("kwargs", kwargs)))
     traced = [x if isinstance(x, float | np.ndarray | jax.Array) else None for x in leaves]
 
     def apply(params: Any, _: Any, values: list[Any]) -> Any:
@@ -208,7 +208,7 @@ def transform(prox: Prox, learning_rate: optax.ScalarOrSchedule) -> optax.Gradie
     prox = _checked(prox)
     if not callable(learning_rate):
         _checks.finite_number("learning_rate", learning_rate)
-        _check_range("learning_rate", learning_rate)
+        _in_range("learning_rate", learning_rate)
 
     def init_fn(params: optax.Params) -> optax.ScaleByScheduleState:
         del params
@@ -258,7 +258,20 @@ def _one_step(steps: Any) -> Any:
     return optax.tree.full_like(steps, _least(steps))
 
 
-def _check_range(name: str, tree: Any, top: float = np.inf) -> None:
+def _read(name: str, tree: Any) -> Any:
+    """Makes arrays of Series, tensors and the like, and leaves all else as it is."""
+
+    def read(path: Any, leaf: Any) -> Any:
+        is_foreign = hasattr(leaf, "__array__") and type(leaf) is not np.ndarray
+        if is_foreign and not isinstance(leaf, np.generic):
+            return _inputs.as_arrays(leaf, f"`{name}`", path)
+        return leaf
+
+    return jax.tree.map_with_path(read, tree)
+
+
+def _in_range(name: str, tree: Any, top: float = np.inf) -> Any:
+    tree = _read(name, tree)
     for value in jax.tree.leaves(tree, is_leaf=lambda x: x is None):
         if _checks.is_traced(value):
             continue
@@ -268,6 +281,7 @@ def _check_range(name: str, tree: Any, top: float = np.inf) -> None:
         if not (np.isfinite(array) & (array >= 0) & (array <= top)).all():
             limits = "finite and 0 or more" if top == np.inf else f"from 0 to {top}"
             raise ValueError(f"`{name}` must be {limits}, got {value}.")
+    return tree
 
 
 def _check_callable(name: str, value: Any) -> None:

@@ -5,11 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.experimental.sparse import JAXSparse
 
-from svrg_optax import _checks
+from svrg_optax import _checks, _inputs
 from svrg_optax._passes import layouts
 
 NO_BATCHES = (
@@ -41,7 +39,8 @@ def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> 
     axes = layouts.LeadingAxes(for_pmap)
     for position, data in enumerate(batches):
         name = f"batch {position} in `batches`"
-        data = as_arrays(data, name)
+        # A copy, because dispatch is asynchronous and a loader may refill its buffer.
+        data = _inputs.as_arrays(data, name, copy=True)
         if by_length:
             if not length(data, name):
                 continue
@@ -78,25 +77,3 @@ def _failing(error: Exception) -> Iterator[Batch]:
 
 def _is_sparse(node: Any) -> bool:
     return isinstance(node, JAXSparse)
-
-
-def as_arrays(data: Any, name: str, outer: tuple[Any, ...] = (), *, copy: bool = True) -> Any:
-    def convert(path: tuple[Any, ...], leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) or type(leaf) in (bool, int, float, complex):
-            return leaf
-        if isinstance(leaf, Mapping):  # JAX does not look inside this kind.
-            return as_arrays(dict(leaf), name, outer + path, copy=copy)
-        # A copy, because dispatch is asynchronous and a loader may refill its buffer.
-        array = np.array(leaf, copy=copy or None)
-        is_number = jnp.issubdtype(array.dtype, jnp.number) and array.dtype.kind != "m"  # A time.
-        if is_number or array.dtype == bool:
-            return array
-        where = jax.tree_util.keystr(outer + path) or "the root"
-        kind = "strings" if array.dtype.kind in "SUT" else f"{type(leaf).__name__} ({array.dtype})"
-        raise TypeError(
-            f"There is a leaf of {kind} at {where} of {name}, and JAX takes only numbers. Drop it "
-            "or encode it in the loader. A SciPy sparse matrix needs `BCOO.from_scipy_sparse`, "
-            "and a class of your own must be registered as a pytree."
-        )
-
-    return jax.tree.map_with_path(convert, data)

@@ -1,139 +1,137 @@
-"""Measures the loss around a point: each parameter's units, and a safe step and momentum."""
-
-import functools
+"""The one model of the loss, from which come SVRG's steps, Newton's step and the gap."""
 
 import numpy as np
 
+from svrg_optax._solver import preconditioners
+from svrg_optax._solver.conjugate import Metric
+from svrg_optax._solver.hessians import Dense, Hessian, Implicit
 from svrg_optax._solver.objective import Objective, Point
 
-_ROUNDS = 3  # Of equilibration. Each at least halves the logarithm of the diagonal's error.
-_STEP = 0.5  # Over a batch's top curvature.
-_NOISE = 2.0  # The step with its momentum, times the curvature that batches do not share.
-_STALE = 30  # A change of the top curvature by this factor calls for a new diagonal.
+# Costs are in multiply-adds, as in `Traced.cost`. A processor does about 2e10 in a second.
+_CHEAP, _CHEAP_FOR_A_TEST = 2e8, 4e9
+_LARGEST_MATRIX = 4096  # Parameters.
+# What a step by conjugate gradients is expected to take, until one has taken more.
+_PRODUCTS, _PRODUCTS_WITH_A_PENALTY = 30, 60
+# The share of a step's gain that a matrix may have missed, and still serve for the next step.
+_MISSED_IF_CHEAP, _MISSED = 1e-6, 1e-2
+# Conjugate gradients' products for a step: few at first, which keeps it short where the Hessian is
+# singular.
+_FIRST_LIMIT, _LIMIT_GROWTH, _LAST_LIMIT, _LIMIT_FOR_A_TEST = 15, 1.5, 200, 1000
+_STALE = 0.1  # A metric is measured anew when the objective has changed by this share.
+_FIRST_ROUNDS = 4  # Of equilibration: enough for features whose sizes differ by a million.
 
 
 class Curvature:
-    """All of it follows a rescaling of the loss or of any parameter, but for `_levelled`."""
+    """Measures the Hessian in its cheapest form, and says what is small by its standard.
 
-    def __init__(
-        self,
-        objective: Objective,
-        point: Point,
-        preconditioner: np.ndarray | None,
-        step_size: float | None,
-    ) -> None:
-        self._objective, self._step_size = objective, step_size
-        if preconditioner is None and step_size is not None:
-            preconditioner = np.ones_like(point.x)
-        self._preconditioner = preconditioner
-        self._direction = _unit(objective.rng.normal(size=len(point.x)))
-        self.care = 0  # At 1, one probe seeks rare features in every batch. At 2, all see them all.
-
-        self._sizes(point, np.full_like(point.x, 1 / (np.abs(point.grad).max() or 1)))
-        self.diagonal = _filled(self.spread**2 / (self.loss_size or 1))
-        self.rebuild(point)
-
-    def rebuild(self, point: Point) -> None:
-        """Estimates a diagonal that gives the rows of a batch's Hessian equal norms."""
-        for _ in range(_ROUNDS):
-            squares = self._sizes(point, self.diagonal**-0.5)
-            self.diagonal = np.maximum(self.diagonal * _filled(squares) ** 0.5, self._least / 100)
-        if self._preconditioner is None:
-            shape = 1 / _levelled(self.diagonal)
-            self._shape = self._objective.pooled(shape / self._rarity(point, shape))
-        else:
-            self._shape = self._objective.pooled(self._preconditioner)
-        self._top_when_built = self._measure(point)
-
-    def refresh(self, point: Point) -> None:
-        top = self._measure(point)
-        if not self._top_when_built / _STALE < top < self._top_when_built * _STALE:
-            self.rebuild(point)
-
-    @property
-    def _count(self) -> int:
-        batches = self._objective.data.batches
-        return batches if self.care > 1 else min(batches, int(np.clip(batches / 16, 8, 32)))
-
-    def _sizes(self, point: Point, scale: np.ndarray) -> np.ndarray:
-        """Notes the sizes of a batch's loss and gradient, and returns the rows' squared norms."""
-        objective, batches = self._objective, self._objective.data.batches
-        probe = functools.partial(objective.probe, point.x, scale)
-        moments = probe(self._count)
-        # A loss that sums over its batch. A mean cannot exceed the batches' root mean square.
-        limit = np.square(point.value - point.penalty) / max(batches, 4)
-        if 0 < moments.value_squares < limit and 0 < probe(batches).value_squares < limit:
-            objective.gain *= batches
-            moments = probe(self._count)
-        self._note(point, scale, moments.value_squares, moments.grad_squares)
-        return moments.squares
-
-    def _note(self, point: Point, scale: np.ndarray, values: float, grads: np.ndarray) -> None:
-        usable = lambda x: np.where(np.isfinite(x), x, 0)
-        self.spread = np.maximum(np.sqrt(usable(grads)) / scale, np.abs(point.grad))
-        size = max(float(usable(values)) ** 0.5, abs(point.value - point.penalty)) + abs(
-            point.penalty
-        )
-        self.loss_size = float(size + np.abs(point.x) @ self.spread)
-        # Polyak's step stands in where the loss is flat or saturated. It never binds on a smooth
-        # loss that is not negative, whose curvature is at least half of this.
-        self._least = self.spread**2 / (self.loss_size or np.inf)
-
-    def _rarity(self, point: Point, shape: np.ndarray) -> np.ndarray | float:
-        """How far each parameter's curvature, in the batches where it has any, exceeds the rest."""
-        if not self.care:
-            return 1.0
-        moments = self._objective.probe(point.x, shape**0.5, self._objective.data.batches)
-        peaks = _filled(moments.fourth_powers / moments.squares) ** 0.5
-        return np.maximum(peaks / np.median(peaks), 1)
-
-    def _measure(self, point: Point) -> float:
-        objective = self._objective
-        # A probe's powers stay within float32 if the scaled Hessian is near 1.
-        shape = self._shape / (self._shape * self.diagonal).max()
-        # The zeros of a lasso hardly move, and so hardly limit the step of the rest.
-        held = objective.held(point, objective.pooled(shape))
-        scale = np.where(held, 0.3, 1) * shape**0.5
-        warm = objective.probe(point.x, scale, min(4, self._count), self._direction).direction
-        moments = objective.probe(point.x, scale, self._count, warm)
-        self._direction = moments.direction
-        self._note(point, scale, moments.value_squares, moments.grad_squares)
-        along = objective.probe(point.x, scale, 1, _unit(point.x / scale)).curvature
-        self.signal = float(np.sqrt(along) * np.linalg.norm(point.x / scale))  # The root of x'Hx.
-
-        shared = float(moments.curvature)
-        top = moments.squares.sum() / shared if shared else 0.0
-        if not 0 < top < np.inf:
-            top = shared = 0.0
-        if self._step_size is not None:
-            steps = self._step_size * self._shape
-        elif top or self.loss_size:
-            cap = 1 / np.maximum(self._least, 1e-6 * self.diagonal)
-            steps = np.minimum(shape * _STEP / top, cap) if top else cap
-        else:
-            steps = shape
-        self.steps = objective.pooled(steps)
-        friction = (self.steps / shape).max() * (top - shared) / _NOISE if top else 0.1
-        self.momentum = float(np.clip(1 - max(friction, 3 / objective.data.batches), 0, 1))
-        return top * (self._shape / shape).max()
-
-
-def _levelled(diagonal: np.ndarray) -> np.ndarray:
-    """Treats parameters alike if most of them seem to share their units, as pixels do.
-
-    Larger steps for the faint ones would add noise, and take pace from the rest.
+    Attributes:
+        units: The curvature of each parameter by itself. It is 0 until it is measured.
+        greatest_units: The most that it has been. It fades where a loss saturates.
+        signal: x'Hx, which for least squares is the mean square of the predictions.
     """
-    low, high = np.quantile(diagonal, [0.25, 0.75])
-    if high > 16 * low:
-        return diagonal
-    return np.clip(diagonal[diagonal < 8 * high].max(), diagonal, 100 * diagonal)
 
+    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
+        self._objective, self._rng = objective, rng
+        self.units, self.signal = np.zeros(objective.layout.size), 0.0
+        self.greatest_units = self.units.copy()
+        self._last: tuple[Hessian, Point] | None = None
+        self._diagonal: tuple[np.ndarray, float] | None = None  # With the objective there.
+        self._nystrom: Metric | None = None
+        self._most_products = (
+            _PRODUCTS if objective.penalty.is_nothing else _PRODUCTS_WITH_A_PENALTY
+        )
+        self._recent_products, self._limit = 0, _FIRST_LIMIT
 
-def _filled(values: np.ndarray) -> np.ndarray:
-    """Puts the median of the positive values wherever nothing was measured."""
-    known = (values > 0) & (values < np.inf)
-    return np.where(known, values, np.median(values[known]) if known.any() else 1.0)
+    def scale(self, point: Point) -> float:
+        """What a gap is relative to: the objective, or the signal if that is less.
 
+        So a constant in the loss changes little, and an objective of 0 still has a scale.
+        """
+        low, high = sorted([abs(point.value), self.signal])
+        return max(low, 8 * self._objective.precision.eps * high)
 
-def _unit(vector: np.ndarray) -> np.ndarray:
-    return vector / (np.linalg.norm(vector) or 1)
+    def residual(self, point: Point, gap: float) -> float:
+        return float(gap and 1 / (1 + self.scale(point) / gap)) ** 0.5
+
+    def rounding(self, point: Point) -> float:
+        """That of the parameters and of the gradient, each counted in its units."""
+        return self._objective.precision.eps * np.sqrt(self.units @ point.x**2 + point.size)
+
+    def noise(self, point: Point) -> float:
+        """The rounding of the objective. That of the predictions averages out over the examples."""
+        of_predictions = self.rounding(point) * (point.size / self._objective.data.examples) ** 0.5
+        return 8 * (self._objective.precision.eps * point.size + of_predictions)
+
+    def hessian(self, point: Point, chosen: np.ndarray, needed: np.ndarray, test: bool) -> Hessian:
+        """For the `chosen` parameters: a matrix, unless conjugate gradients would cost less.
+
+        The last matrix is kept if it foretold the last step, and extended if it lacks any `needed`.
+        """
+        objective, (hessian, before) = self._objective, self._last or (None, point)
+        if isinstance(hessian, Implicit):
+            self._most_products = max(self._most_products, hessian.products)
+            self._recent_products += hessian.products
+            if not hessian.is_solved:
+                self._limit = min(int(_LIMIT_GROWTH * self._limit), _LAST_LIMIT)
+        alone, among_many = objective.data.cost
+        cost = lambda rows: rows * among_many + len(chosen) ** 3
+        missed = _MISSED if cost(len(chosen)) > _CHEAP else _MISSED_IF_CHEAP
+        known = hessian if isinstance(hessian, Dense) else None
+        known = known if known and self._foretold(known, before, point, missed) else None
+        rows = np.setdiff1d(chosen, known.chosen, True) if known else chosen
+        budget = max(_CHEAP_FOR_A_TEST if test else _CHEAP, self._most_products * alone)
+        if known and np.isin(needed, known.chosen).all():
+            hessian = known
+        elif cost(len(rows)) <= budget and len(chosen) <= _LARGEST_MATRIX:
+            hessian = Dense(objective, point, chosen, lambda d: self._note(point, chosen, d), known)
+        else:
+            metric, limit = self._metric(point, needed), _LIMIT_FOR_A_TEST if test else self._limit
+            hessian = Implicit(objective, point, chosen, self.units[chosen], metric, limit)
+        if isinstance(hessian, Dense):
+            x = point.x[hessian.chosen]
+            self.signal = abs(float(x @ hessian.times(x, shifted=False)))
+        self._last = hessian, point
+        return hessian
+
+    def diagonal(self, point: Point) -> np.ndarray:
+        """A diagonal metric. It is the same array for as long as it is fresh."""
+        if not self._diagonal or abs(point.value - self._diagonal[1]) > _STALE * self.scale(point):
+            units, everything = self.units, np.arange(len(point.x))
+            if not units.all():
+                units = np.full_like(units, np.mean(point.grad**2) / (point.size or 1) or 1)
+            for _ in range(1 if self._diagonal else _FIRST_ROUNDS):
+                units = preconditioners.equilibrate(self._objective, point.x, units, self._rng)
+                units = self._note(point, everything, units)
+            self.signal = abs(float(self._objective.sampled(point.x, point.x) @ point.x))
+            self._diagonal, self._nystrom = (preconditioners.levelled(units), point.value), None
+        return self._diagonal[0]
+
+    def _metric(self, point: Point, chosen: np.ndarray) -> Metric:
+        """Nyström's if it is cheap, or once products without a new one have cost as much."""
+        objective, scale = self._objective, self.diagonal(point) ** -0.5
+        price = preconditioners.nystrom_price(objective)
+        due = 4 * max(price, _PRODUCTS) if self._nystrom else price - 2 * _PRODUCTS
+        if len(chosen) and self._recent_products >= due:
+            self._nystrom = preconditioners.nystrom(objective, point.x, chosen, scale, self._rng)
+            self._recent_products = 0
+        return self._nystrom or Metric.diagonal(scale)
+
+    def _foretold(self, hessian: Dense, before: Point, point: Point, missed: float) -> bool:
+        step = (point.x - before.x)[hessian.chosen]
+        change = (point.grad - before.grad)[hessian.chosen]
+        error = change - hessian.times(step, shifted=False)
+        if np.sum(error**2 / hessian.units) <= self.rounding(point) ** 2:
+            return True
+        return error @ hessian.solve(error, np.ones(len(step), bool)) <= missed * (step @ change)
+
+    def _note(self, point: Point, chosen: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+        """Sets the units. Where the loss is straight, the gradient and the past stand in."""
+        # A smooth loss that is never negative has at least half of this curvature.
+        least = point.grad[chosen] ** 2 / (point.size or 1)
+        units = np.maximum(np.where(diagonal > 0, diagonal, self.units[chosen]), least)
+        units = preconditioners.filled(units, 1)
+        self.greatest_units[chosen] = greatest = np.maximum(self.greatest_units[chosen], units)
+        # One that has faded far more than the rest would get huge steps that gain nothing.
+        fading = self._objective.precision.eps * np.sort(units / greatest)[len(units) // 2]
+        self.units[chosen] = units = np.maximum(units, fading * greatest)
+        return units

@@ -1,136 +1,108 @@
-"""The outer loop: run an epoch, keep it or roll it back, and adjust the step."""
+"""The outer loop: SVRG for as long as it pays, then Newton steps, and the rule for stopping.
 
-import collections
+With `gap` from a model that can be trusted, and `scale` from `Curvature.scale`, it has converged if
+
+    gap <= tol**2 * (scale + gap)
+
+or if steps no longer make progress, and the gap is negligible for the dtype.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from svrg_optax._solver import secants, stopping
+from svrg_optax._solver import result
 from svrg_optax._solver.curvature import Curvature
+from svrg_optax._solver.newton import Newton
 from svrg_optax._solver.objective import Objective, Point
-from svrg_optax._solver.result import Progress, Reason
+from svrg_optax._solver.result import Verdict
+from svrg_optax._solver.svrg import SVRG
+from svrg_optax._solver.unbounded import Watch
 
-_PATIENCE = 25  # Epochs without progress, before giving up.
-_PATIENCE_AT_ROUNDING = 4
+_IDLE_AT_ROUNDING = 2  # Steps without progress, after which a negligible gap is accepted.
+_IDLE_AT_A_STALL = 5
+_IN_REACH = 1000  # About what one step cuts the gap by. So near its target, the next is tested.
+_KINKS = 3  # Steps that end on a kink of the loss, after which Newton's method gives up.
+_EPOCHS_PAST_A_KINK = 20  # Then SVRG has one try, since its noisy steps can get through.
 
 
-class Descent:
-    """`point` is always the best so far."""
+class State(NamedTuple):
+    point: Point
+    gap: float
+    report: tuple[float, bool, float, float]  # The last fields of `Progress`.
+    verdict: Verdict | None
 
-    def __init__(
-        self, objective: Objective, curvature: Curvature, point: Point, tol: float
-    ) -> None:
-        self._objective, self._curvature, self._tol = objective, curvature, tol
-        self.point, self._start, self._milestone = point, point.x, point.x
-        self._gauge = self._gauged(point)
-        self._earlier: collections.deque[Point] = collections.deque(maxlen=secants.MEMORY)
-        self._caution = 1.0  # The share of the measured step that is taken.
-        self._streak = 0  # Epochs in a row whose step was too small, or minus those too large.
-        self._to_beat, self._idle = (point.value, self._gauge.residual), 0
-        self._epochs, self._accepted, self._step_size = 0, True, 0.0
-        self._rebuilt_at, self._plunged = point, False
-        # The gap is about the square of the residual over the contrast.
-        contrast = objective.data.survey.contrast()
-        self._ceiling = max(tol, 1e-6, objective.eps**0.5) * contrast if contrast < 0.1 else np.inf
 
-    def progress(self) -> Progress:
-        values = self.point.value, self._gauge.residual, self._accepted, self._step_size
-        return Progress(self._epochs, *values, self._objective.passes)
+def run(
+    objective: Objective,
+    curvature: Curvature,
+    start: Point,
+    tol: float,
+    make_svrg: Callable[[Point], SVRG],
+    with_svrg: bool,
+) -> Iterator[State]:
+    """Yields the start, and then each epoch's result. Only Newton's method gives a verdict."""
+    point, move = start, (True, 0.0)
 
-    def verdict(self) -> Reason | None:
-        """Why to stop here, if at all."""
-        if self._is_optimum():
-            if self._rebuilt_at is not self.point:  # Stale units could hide a parameter.
-                self._remeasure(rebuild=True)
-            if self._is_optimum():
-                flat = not self._curvature.spread.any()  # Perhaps by underflow.
-                return "unbounded" if flat and self._falls_forever() else "converged"
-        if self._plunged and self._falls_forever():
-            return "unbounded"
-        stalled = self._idle >= _PATIENCE
-        if stalled or self._epochs.bit_count() == 1:
-            size = lambda x: np.linalg.norm((x - self._start) * self._curvature.diagonal**0.5)
-            growing = self._epochs >= 8 and size(self.point.x) > 1.05 * size(self._milestone)
-            if (stalled or growing) and self._falls_forever():
-                return "unbounded"
-            self._milestone = self.point.x
-        return "stalled" if stalled else None
+    def state(point: Point, gap: float, verdict: Verdict | None = None) -> State:
+        return State(point, gap, (curvature.residual(point, gap), *move, objective.passes), verdict)
 
-    def advance(self) -> None:
-        objective, old = self._objective, self.point
-        start = secants.extrapolate(objective, self._earlier, old, self._gauge.subgradient)
-        steps = objective.rounded(self._caution * self._curvature.steps)
-        new = objective.epoch(old, start, steps, self._curvature.momentum)
-        self._epochs, self._step_size = self._epochs + 1, float(steps.max())
+    for least_epochs in (0, _EPOCHS_PAST_A_KINK):
+        if with_svrg or least_epochs:
+            svrg = make_svrg(point)
+            while svrg.pays(_IN_REACH**0.5 * tol, least_epochs):
+                yield state(svrg.point, svrg.gap)
+                move = svrg.advance()
+            point = svrg.point
+        newton = Newton(objective, curvature, point)
+        for verdict in _verdicts(objective, curvature, newton, start, tol):
+            if verdict is result.AT_A_KINK and not least_epochs:
+                break
+            is_unknown = verdict and verdict.reason != "converged" and not newton.is_trusted
+            yield state(newton.point, np.inf if is_unknown else newton.gap, verdict)
+            move = newton.advance()
+        point = newton.point
 
-        slope, noise = self._gauge.subgradient @ (new.x - old.x), self._gauge.noise
-        change = self._try(new)
-        self._accepted = change <= 0
-        self._plunged = change < -1e6 * self._curvature.loss_size  # Soon it would overflow.
-        if self._accepted:
-            self._speed_up(straight=change <= 0.9 * slope)
-            doubled = self._epochs.bit_count() == 1
-            if doubled or -change > 0.01 * abs(new.value):
-                self._remeasure(rebuild=doubled and self._epochs >= 16)
-        elif start is old.x or self._try(objective.at(start)) <= 0:
-            self._slow_down(visible=change > noise)
-        else:  # The extrapolation was at fault, and not the step.
-            self._earlier.clear()
 
-        value, residual = self._to_beat
-        self._idle += 1
-        if self.point.value < value - self._gauge.noise or self._gauge.residual < 0.8 * residual:
-            self._to_beat = self.point.value, min(residual, self._gauge.residual)
-            self._idle = 0
+def _verdicts(
+    objective: Objective, curvature: Curvature, newton: Newton, start: Point, tol: float
+) -> Iterator[Verdict | None]:
+    """Each time, has Newton's method propose its next step, and says whether to stop instead."""
+    precision, watch = objective.precision, Watch(objective, curvature, start, tol)
+    gaps: list[float] = []  # Since the objective last fell by more than its rounding.
+    idle, to_beat = 0, np.inf
+    while True:
+        point, gap_before = newton.point, newton.gap
+        target = tol**2 * curvature.scale(point)
+        is_test = idle > 0 or gap_before <= _IN_REACH * target
+        newton.propose(is_test, target / _IN_REACH)
+        if curvature.residual(point, newton.gap) <= tol and not (newton.is_trusted or is_test):
+            newton.propose(True, target / _IN_REACH)
+        gap = newton.gap
 
-    def _try(self, new: Point) -> float:
-        """Returns the objective's change, and moves to `new` unless that is a rise."""
-        old, noise = self.point, self._gauge.noise
-        change = new.value - old.value if new.finite else np.inf
-        if change > noise:
-            return change
-        gauge = self._gauged(new)
-        if change >= -noise:  # The gradients still resolve what the values do not.
-            change = float((self._gauge.subgradient + gauge.subgradient) @ (new.x - old.x) / 2)
-        if change <= 0:
-            self._earlier.append(old)
-            self.point, self._gauge = new, gauge
-        return change
+        # Below its rounding the objective shows no progress, but a gap that halves does. So does
+        # one that doubles, as it does where the curvature falls off along the way.
+        if point.value < to_beat - curvature.noise(point):
+            to_beat, gaps = point.value, []
+        idle = idle + 1 if gaps and min(gaps) / 2 <= gap <= 2 * max(gaps) else 0
+        gaps.append(gap)
+        is_stalled = idle >= _IDLE_AT_A_STALL
 
-    def _speed_up(self, straight: bool) -> None:
-        """`straight`: the objective fell almost as its slope foretold, so the step was timid."""
-        self._streak = max(self._streak, 0) + 1 if straight else 0
-        self._caution = min(1.0, self._caution * 1.1 * 2.0 ** min(self._streak, 20))
-
-    def _slow_down(self, visible: bool) -> None:
-        self._streak = min(self._streak, 0) - 1
-        self._caution = max(self._caution * 2.0**self._streak, 1e-25)
-        # A rare feature or a heavy tail may have escaped the probes' few batches.
-        if visible and self._curvature.care < min(-self._streak, 2):
-            self._curvature.care += 1
-            self._remeasure(rebuild=True)
-
-    def _remeasure(self, rebuild: bool) -> None:
-        steps = self._curvature.steps
-        if rebuild:
-            self._curvature.rebuild(self.point)
-            self._rebuilt_at = self.point
+        # A step must have borne the model out: next to a barrier, any gap looks small.
+        is_small = curvature.residual(point, gap) <= tol and (gap <= gap_before < np.inf or not gap)
+        is_negligible = max(gaps[-2:]) <= precision.negligible * curvature.scale(point)
+        whole = min(start.value, curvature.signal * objective.data.examples)
+        is_zero = abs(point.value) + gap <= precision.negligible * precision.eps**0.5 * whole
+        if watch.has_no_minimum(point, newton.end, gap, is_stalled or newton.kinks >= _KINKS):
+            yield result.UNBOUNDED
+        elif newton.is_trusted and is_small:
+            yield result.CONVERGED
+        elif newton.is_trusted and (is_negligible or is_zero) and idle >= _IDLE_AT_ROUNDING:
+            yield result.AT_ROUNDING
+        elif newton.kinks >= (1 if is_stalled else _KINKS):
+            yield result.AT_A_KINK
+        elif is_stalled:
+            yield result.NEEDS_FLOAT64 if precision.is_single else result.STALLED
         else:
-            self._curvature.refresh(self.point)
-        shrunk = np.median(steps / self._curvature.steps)  # Then that much caution is spare.
-        self._caution = float(np.clip(self._caution * shrunk, self._caution, 1))
-        before, self._gauge = self._gauge.residual, self._gauged(self.point)
-        if before:  # New units are no progress.
-            self._to_beat = self._to_beat[0], self._to_beat[1] * self._gauge.residual / before
-
-    def _is_optimum(self) -> bool:
-        gauge = self._gauge
-        stuck = self._idle >= _PATIENCE_AT_ROUNDING and gauge.at_rounding() and gauge.resolved()
-        small = (stuck or gauge.residual <= self._tol) and gauge.residual <= self._ceiling
-        return small and gauge.promises_nothing(self._tol)
-
-    def _gauged(self, point: Point) -> stopping.Gauge:
-        return stopping.Gauge(self._objective, self._curvature, point, self._start)
-
-    def _falls_forever(self) -> bool:
-        context = self._objective, self._curvature, self.point, self._start, self._milestone
-        return stopping.falls_forever(*context)
+            yield None

@@ -1,5 +1,6 @@
 """A tree of parameters as one vector."""
 
+import copy
 from typing import Any
 
 import jax
@@ -23,7 +24,13 @@ class Layout:
                     "arrays. Cast it, split a complex one in two, or pass a constant in `args`."
                 )
         self._shapes = [np.shape(leaf) for _, leaf in leaves]
-        self._dtypes = [_precision.wide_dtype(leaf) for _, leaf in leaves]
+        # A Python float, or an array made from one, takes the dtype that the other leaves have.
+        firm = [leaf for _, leaf in leaves if not jax.typeof(leaf).weak_type]
+        shared = _precision.wide_dtype(*firm) if firm else jnp.result_type(float)
+        self._dtypes = [
+            shared if jax.typeof(leaf).weak_type else _precision.wide_dtype(leaf)
+            for _, leaf in leaves
+        ]
         self._ends = np.cumsum([np.size(leaf) for _, leaf in leaves], dtype=int)
         if not self._ends.any():
             raise ValueError("`params` has no elements. Pass the point to start from.")
@@ -38,7 +45,18 @@ class Layout:
         return np.concatenate([np.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
 
     def flatten(self, tree: Any) -> jax.Array:
-        return jnp.concatenate([leaf.ravel().astype(self.dtype) for leaf in jax.tree.leaves(tree)])
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)], 0, self.dtype)
+
+    def rounded(self, vector: np.ndarray) -> np.ndarray:
+        """The nearest vector that the parameters' dtypes can hold, in float64."""
+        return vector if self.eps == np.finfo(float).eps else self.to_host(self.unflatten(vector))
+
+    def widened(self) -> "Layout":
+        """The same layout with every leaf in float64."""
+        wide = copy.copy(self)
+        wide.dtype = np.dtype(float)
+        wide._dtypes = [wide.dtype] * len(self._dtypes)
+        return wide
 
     def unflatten(self, vector: Any) -> Any:
         parts = zip([0, *self._ends], self._ends, self._shapes, self._dtypes, strict=False)

@@ -1,6 +1,7 @@
 """The solver's entry point: its arguments, and its result."""
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,37 +9,18 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from svrg_optax import _checks, _prox
+from svrg_optax import _checks, _inputs, _prox
 from svrg_optax._passes import devices
 from svrg_optax._passes.loss import Loss, LossFn, WeightFn
+from svrg_optax._solver import descent, penalty, result, sparse, svrg
 from svrg_optax._solver.arrays import Arrays
 from svrg_optax._solver.curvature import Curvature
-from svrg_optax._solver.descent import Descent
 from svrg_optax._solver.layout import Layout
 from svrg_optax._solver.objective import Objective
-from svrg_optax._solver.problem import Given, Problem
-from svrg_optax._solver.result import Progress, Reason, Solution
-from svrg_optax._solver.source import Source
+from svrg_optax._solver.result import Progress, Solution
+from svrg_optax._solver.source import Problem, Source
 from svrg_optax._solver.stream import Stream
 from svrg_optax.prox import combine
-
-_MESSAGES: dict[Reason, str] = {
-    "converged": "Converged, at a residual of {residual:.1e}{rounding}.",
-    "max_epochs": (
-        "Stopped after `max_epochs`, at a residual of {residual:.1e}. Go on "
-        "from these parameters. Centring the features or a stronger penalty makes it faster."
-    ),
-    "stalled": (
-        "Stalled, perhaps short of the optimum, at a residual of {residual:.1e}. The loss may have "
-        "a kink, which belongs in `prox`, or be too ill-conditioned for its dtype: centre the "
-        "features, or use float64."
-    ),
-    "unbounded": (
-        "The problem is unbounded: the objective never rises as the parameters grow, as with "
-        "separable classes or a wrong sign. Add a penalty or a constraint."
-    ),
-    "callback": "Stopped by the callback, at a residual of {residual:.1e}.",
-}
 
 
 def minimize(
@@ -59,28 +41,31 @@ def minimize(
     callback: Callable[[Progress], Any] | None = None,
     seed: int = 0,
 ) -> Solution:
-    """Minimises `loss_fn(params, data, *args)` plus a penalty, by accelerated proximal SVRG.
+    """Minimises `loss_fn(params, data, *args)` plus a penalty, by proximal SVRG and Newton steps.
 
-    It is meant for losses that are convex and smooth, and needs no tuning. An epoch that raises the
-    objective or gives a NaN is rolled back. It cannot run inside `jit`.
+    It is meant for losses that are convex and smooth, and needs no tuning. Large, streamed and
+    sharded data start with epochs of SVRG. Newton steps finish, and estimate how far the objective
+    is above its minimum. It cannot run inside `jit`.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)` is the mean loss of a batch.
         params: A tree of real arrays to start from, such as an earlier solution. Half precision
             is solved and returned in float32.
-        data: A tree of arrays or sparse matrices, with the examples along axis 0. Or a function
-            that returns an iterable of batches, with the same examples at every call. The
-            objective is then the mean of the batches' losses, weighted as in :func:`full_grad`.
+        data: A tree of arrays, frames or sparse matrices, with the examples along axis 0. Or a
+            stream: a loader, or a function that returns an iterable of batches, with the same
+            examples in every pass. The objective is then the mean of the batches' losses, weighted
+            as in :func:`full_grad`.
         prox: A penalty or constraint from :mod:`svrg_optax.prox`, or one of `optax.projections`.
         args: More arguments for `loss_fn`, as trees of arrays. New values compile nothing.
-        tol: Stops when the norm of the proximal gradient is this share of a batch gradient's, each
-            parameter being counted in the units of its curvature. The default is 1e-9 in float64
-            and 1e-6 in float32. It also stops where rounding allows no more.
-        max_epochs: An epoch is a step for each batch, and one full gradient.
-        batch_size: For arrays. By default from 4 to 128, for about 500 steps in an epoch.
-        step_size: In place of the measured step and scaling. A rollback still lowers it.
+        tol: Stops when the estimated gap to the minimum is at most `tol**2` of the objective. The
+            default is 1e-8 in float64 and 1e-6 in float32. It also stops where rounding allows no
+            more.
+        max_epochs: An epoch is a step of SVRG for each batch, or else one Newton step.
+        batch_size: Of SVRG, for arrays. By default from 4 to 1,024, for about 500 steps in an
+            epoch. This argument and the next two make even a small problem start with SVRG.
+        step_size: Of SVRG, in place of the measured step and scaling. A rollback still lowers it.
         preconditioner: A tree like `params` of positive numbers or arrays that multiply the
-            gradient, in place of the measured scaling.
+            gradient in SVRG, in place of the measured scaling.
         weight_fn: As in :func:`full_grad`. A stream needs it if its loss divides by anything but
             the batch's length. Arrays do not.
         mesh: Shards the examples over an axis of this mesh. By default, arrays that are on a mesh
@@ -111,6 +96,7 @@ def minimize(
     if devices.tracing((params, args, data)):
         raise TypeError("`minimize` cannot be traced. Call it outside `jit`, `vmap` and `grad`.")
     _check_options(args, tol, max_epochs, batch_size, step_size, callback)
+    params, args = _inputs.as_arrays(params, "`params`"), _inputs.as_arrays(args, "`args`")
     loss, layout = Loss(loss_fn, False, weight_fn), Layout(params)
     rng = np.random.default_rng(seed)
     prox = None if prox is None else _prox.resolve_masks(combine(prox), params)
@@ -120,60 +106,60 @@ def minimize(
             raise ValueError("`params` has a NaN or an infinity. Start from finite values.")
         if preconditioner is not None:
             preconditioner = _flat_preconditioner(preconditioner, params, layout)
-        source = _open(data, loss, batch_size and int(batch_size), mesh, axis_name, rng)
-        given = Given(args, [] if prox is None else _prox.settings(prox))
-        place = source.mesh and devices.replicated(source.mesh)
-        given = devices.outside_mesh(jax.device_put)(given, place)
-        objective = Objective(Problem(loss, prox, layout, given, source.sample), given, source, rng)
-        point = objective.at(start)
+        source = _open(Problem(loss, layout, args), data, batch_size, mesh, axis_name, rng)
+        objective = Objective(source, layout, penalty.on_host(prox, layout))
+        point = objective.at(objective.penalty.proximal(start, penalty.NO_STEP))
         if not point.finite:
             raise ValueError(
                 f"The objective or its gradient is not finite at the start, where the objective is "
                 f"{point.value}. Start from other `params`, and look for an overflow, a logarithm "
                 "or a root of 0 in `loss_fn`. A norm's kink belongs in `prox`."
             )
-        tol = (1e-9 if objective.eps < 1e-10 else 1e-6) if tol is None else float(tol)
-        curvature = Curvature(objective, point, preconditioner, step_size and float(step_size))
-        descent = Descent(objective, curvature, point, tol)
-        reason, history = _run(descent, max_epochs, callback)
-        best = devices.outside_mesh(devices.from_host)(layout.unflatten(descent.point.x))
+        tol = objective.precision.tol if tol is None else float(tol)
+        curvature = Curvature(objective, rng)
+        options = prox, preconditioner, step_size, rng
+        make_svrg = functools.partial(svrg.SVRG, objective, curvature, *options)
+        is_tuned = any(option is not None for option in (batch_size, step_size, preconditioner))
+        with_svrg = is_tuned or svrg.suits(source)
+        states = descent.run(objective, curvature, point, tol, make_svrg, with_svrg)
+        (point, gap, *_), verdict, history = _follow(states, max_epochs, callback)
+        best = devices.outside_mesh(devices.from_host)(layout.unflatten(point.x))
         best = devices.place_like(params, best)
 
-    last = history[-1]
-    rounding = ", where rounding allows no more" * (last.residual > tol)
     return Solution(
         params=best,
-        converged=reason == "converged",
-        reason=reason,
-        message=_MESSAGES[reason].format(residual=last.residual, rounding=rounding),
-        objective=last.objective,
-        residual=last.residual,
-        epochs=last.epoch,
-        passes=last.passes,
+        converged=verdict.reason == "converged",
+        reason=verdict.reason,
+        message=verdict.message.format(gap=gap),
+        objective=point.value,
+        residual=history[-1].residual,
+        epochs=history[-1].epoch,
+        passes=objective.passes,
         batch_size=source.batch_size,
         history=tuple(history),
+        gap=np.inf if verdict.reason == "unbounded" else gap,
     )
 
 
-def _run(
-    descent: Descent, max_epochs: int, callback: Callable[[Progress], Any] | None
-) -> tuple[Reason, list[Progress]]:
-    reason, history = descent.verdict(), [descent.progress()]
-    while reason is None and len(history) <= max_epochs:
-        descent.advance()
-        reason = descent.verdict()
-        history.append(descent.progress())
+def _follow(
+    states: Iterator[descent.State], max_epochs: int, callback: Callable[[Progress], Any] | None
+) -> tuple[descent.State, result.Verdict, list[Progress]]:
+    history: list[Progress] = []
+    while True:
+        verdict = (state := next(states)).verdict
+        history.append(Progress(len(history), state.point.value, *state.report))
         try:
-            if callback is not None:
+            if callback is not None and len(history) > 1:
                 callback(history[-1])
         except StopIteration:
-            reason = reason or "callback"
-    return reason or "max_epochs", history
+            verdict = verdict or result.BY_CALLBACK
+        if verdict or len(history) > max_epochs:
+            return state, verdict or result.OUT_OF_EPOCHS, history
 
 
 def _open(
+    problem: Problem,
     data: Any,
-    loss: Loss,
     batch_size: int | None,
     mesh: Mesh | None,
     axis: str,
@@ -184,11 +170,18 @@ def _open(
     if mesh is not None:
         devices.check_axis(mesh, axis)
         mesh = Mesh(mesh.devices, mesh.axis_names)  # With Auto axes, which take any loss.
-    if not callable(data):
-        return Arrays(data, batch_size, mesh, axis, rng)
+    if not (callable(data) or _is_loader(data)):
+        return Arrays(problem, data, batch_size, mesh, axis, rng)
     if batch_size is not None:
         raise ValueError("`batch_size` is for arrays. A stream's batches are used as they come.")
-    return Stream(data, loss, mesh, axis)
+    return Stream(problem, data if callable(data) else lambda: data, mesh, axis)
+
+
+def _is_loader(data: Any) -> bool:
+    """Whether it can be iterated, and is neither an array nor a tree of them."""
+    is_array = hasattr(data, "__array__") or sparse.is_sparse(data)
+    is_leaf = jax.tree_util.all_leaves([data]) and not isinstance(data, Mapping | Sequence)
+    return isinstance(data, Iterable) and is_leaf and not is_array
 
 
 def _mesh_under(data: Any, axis: str) -> tuple[Mesh | None, str]:
@@ -203,6 +196,7 @@ def _mesh_under(data: Any, axis: str) -> tuple[Mesh | None, str]:
 
 
 def _flat_preconditioner(preconditioner: Any, params: Any, layout: Layout) -> np.ndarray:
+    preconditioner = _inputs.as_arrays(preconditioner, "`preconditioner`")
     if jax.tree_util.all_leaves([preconditioner]) and np.ndim(preconditioner) == 0:
         preconditioner = jax.tree.map(lambda _: preconditioner, params)
     remedy = "Pass a tree like the parameters."

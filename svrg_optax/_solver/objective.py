@@ -6,131 +6,105 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from svrg_optax._alpha_svrg import AlphaSVRGState
-from svrg_optax._passes import devices
 from svrg_optax._solver import kernels, source
-from svrg_optax._solver.problem import Given, Problem
+from svrg_optax._solver.conjugate import System
+from svrg_optax._solver.layout import Layout
+from svrg_optax._solver.penalty import Penalty
 
-_TAIL = 0.3  # The share of an epoch's steps that is averaged, to take the noise out of its end.
-_STRETCHES = 1021  # How many different vectors of signs a probe has.
+BLOCK = 64  # Vectors that one call multiplies by the Hessian. More would be no faster.
+_BLOCK_COST = 2e9  # Fewer where they would cost more than this, to bound their activations.
+_FEWEST = 8
+_SAMPLE = 4096  # The examples on which a preconditioner is measured.
+
+
+class Precision(NamedTuple):
+    eps: float
+    is_single: bool
+    tol: float  # The default. Its square is about the last digit of a float64 objective.
+    negligible: float  # The relative gap that is accepted once rounding stops all progress.
 
 
 class Point(NamedTuple):
     x: np.ndarray
     value: float  # With the penalty.
-    penalty: float
     grad: np.ndarray  # Of the loss alone.
+    size: float  # Of the terms in `value`, whose rounding it measures.
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite([self.x, self.grad]).all())
+        return bool(np.isfinite(self.size))
 
 
 class Objective:
-    def __init__(
-        self, problem: Problem, given: Given, data: source.Source, rng: np.random.Generator
-    ) -> None:
-        self.data, self.eps, self.rng = data, problem.eps, rng
-        self._problem, self._given = problem, given
+    def __init__(self, data: source.Source, layout: Layout, penalty: Penalty) -> None:
+        self.data, self.layout, self.penalty = data, layout, penalty
         self.passes = 0.0
-        self.gain = 1.0  # The whole loss over a batch's. It sets the pace, not the result.
-        ones = np.ones(problem.layout.size)  # These two calls only start the compiler.
-        self.probe(ones, ones, 0)
-        self._walk(Point(ones, 0.0, 0.0, ones), ones, ones, 0.0, 0, 0)
 
-    def at(self, x: np.ndarray, steps: np.ndarray | None = None) -> Point:
-        """Evaluates the proximal point of `x`: without `steps`, the nearest feasible one."""
-        x, penalty = self.proximal(x, steps)
-        value, grad = self.data.evaluate(self._problem, self._given, self._narrow(x))
+    @functools.cached_property
+    def precision(self) -> Precision:
+        """Known after the first evaluation."""
+        eps = self.data.eps
+        is_single = bool(eps > np.finfo(float).eps)
+        return Precision(eps, is_single, *((1e-6, 1e-5) if is_single else (1e-8, 1e-11)))
+
+    @functools.cached_property
+    def sampled_batches(self) -> int:
+        """0 stands for all the data: if they are few, or each example has few of the features."""
+        data = self.data
+        is_dense = data.cost[0] > data.examples * self.layout.size
+        if data.examples <= 2 * _SAMPLE or not is_dense:
+            return 0
+        return int(np.ceil(data.batches * _SAMPLE / data.examples))
+
+    def at(self, x: np.ndarray) -> Point:
+        """Evaluates `x` as the parameters' dtypes hold it. It must be feasible."""
+        x = self.layout.rounded(x)
+        inputs = (self.narrow(x),)
+        loss, grad = self.data.mean(kernels.evaluate, inputs, self.narrow((0.0, 0 * x)))
+        loss, grad, penalty = float(loss), np.asarray(grad, float), self.penalty.value(x)
         self.passes += 1
-        return Point(x, float(value) + penalty, penalty, np.asarray(grad, float))
+        return Point(x, loss + penalty, grad, abs(loss) + abs(penalty) + np.abs(grad) @ np.abs(x))
 
-    def proximal(self, x: np.ndarray, steps: np.ndarray | None = None) -> tuple[np.ndarray, float]:
-        """Returns the proximal point and its penalty."""
-        if self._problem.prox is None:
-            return self.rounded(x), 0.0
-        steps = np.full_like(x, self._problem.no_step) if steps is None else steps
-        point, penalty, _ = self._proximal(x, steps)
-        return point, float(penalty)
+    def product(self, x: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The Hessian at `x` times a vector, or times each row of a matrix."""
+        self.passes += 2 * vectors.size / len(x)
+        x, vectors = self.narrow((x, vectors))
+        zeros = np.zeros(vectors.shape, x.dtype)
+        return np.asarray(self.data.mean(kernels.products, (x, vectors), zeros), float)
 
-    def pooled(self, steps: np.ndarray) -> np.ndarray:
-        """Steps that the penalty can take: equal wherever it couples parameters."""
-        return (
-            self.rounded(steps) if self._problem.prox is None else self._proximal(steps, steps)[2]
-        )
+    def products(self, x: np.ndarray, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """`rows` times the part of the Hessian that belongs to the `chosen` parameters."""
+        block = min(len(x), int(np.clip(_BLOCK_COST / self.data.cost[1], _FEWEST, BLOCK)))
+        results = []
+        for first in range(0, len(rows), block):
+            part, padded = rows[first : first + block], np.zeros((block, len(x)))
+            padded[: len(part), chosen] = part
+            results.append(self.product(x, padded)[: len(part), chosen])
+        return np.concatenate(results)
 
-    def subgradient(self, point: Point, steps: np.ndarray) -> np.ndarray:
-        """The proximal gradient, written so that a step lost to rounding does not give zero."""
-        moved = self.rounded(point.x - steps * point.grad)
-        return point.grad + (moved - self.proximal(moved, steps)[0]) / steps
+    def sampled(self, x: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """As `product`, but estimated from a sample of the data."""
+        if count := self.sampled_batches:
+            probe, passes = kernels.Probe(x, vectors), 2 * vectors.size // len(x)
+            return self.fold(kernels.add_products, probe, 0 * vectors, count, passes) / count
+        if vectors.ndim == 1:
+            return self.product(x, vectors)
+        return self.products(x, vectors, np.arange(len(x)))
 
-    def held(self, point: Point, steps: np.ndarray) -> np.ndarray:
-        """The parameters that a kink holds against their gradient, and against its opposite."""
-        pushed = [self.rounded(point.x + sign * steps * point.grad) for sign in (1, -1)]
-        return np.all([(x != point.x) & (self.proximal(x, steps)[0] == point.x) for x in pushed], 0)
+    def solve(self, x: np.ndarray, system: System) -> tuple[np.ndarray, int, bool]:
+        """Conjugate gradients in one call, for data in memory."""
+        solution, count, solved = self.data.mean(kernels.solve, self.narrow((x, system)), None)
+        self.passes += 2 * int(count)
+        return np.asarray(solution, float), int(count), bool(solved)
 
-    def epoch(
-        self, snapshot: Point, start: np.ndarray, steps: np.ndarray, momentum: float
-    ) -> Point:
-        """Takes a step for each batch, and evaluates where they lead."""
-        batches = self.data.batches
-        tail = int(batches * (1 - _TAIL))
-        walk = self._walk(snapshot, start, steps, momentum, tail, batches)
-        # An average has no exact zeros. One more proximal step, along the average gradient, does.
-        return self.at(snapshot.x + (walk.offsets - steps * walk.grads) / (batches - tail), steps)
+    def fold(self, kernel: source.Kernel, shared: Any, carry: Any, count: int, passes: int) -> Any:
+        """Runs `kernel`, which takes `passes` gradients, on `count` batches."""
+        self.passes += passes * count / self.data.batches
+        result = self.data.fold(kernel, self.narrow(shared), self.narrow(carry), count)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float), result)
 
-    def probe(
-        self, x: np.ndarray, scale: np.ndarray, count: int, direction: np.ndarray | None = None
-    ) -> kernels.Moments:
-        """Means over `count` batches: of a power iteration from `direction`, or of random signs."""
-        signs, zero = self.rng.choice([-1.0, 1.0], len(x) + _STRETCHES), np.zeros_like(x)
-        shared = kernels.Probe(x, scale, signs, np.bool_(direction is not None), self.gain)
-        start = kernels.Moments(
-            zero if direction is None else direction, 0.0, 0.0, *[zero] * 3, 0.0
-        )  # type: ignore[call-arg]
-        sums = self._fold(kernels.probe, shared, start, count)
-        return kernels.Moments(sums.direction, *(total / max(sums.count, 1) for total in sums[1:]))
-
-    def rounded(self, x: np.ndarray) -> np.ndarray:
-        return self._narrow(x).astype(float)
-
-    def _walk(
-        self,
-        snapshot: Point,
-        start: np.ndarray,
-        steps: np.ndarray,
-        momentum: float,
-        tail: int,
-        count: int,
-    ) -> kernels.Walk:
-        blank: Any = np.int32(0)
-        fields: Any = {"coefficients": np.zeros(1), "active": np.True_, "age": blank}
-        state = AlphaSVRGState(blank, snapshot.x, snapshot.grad, rejected=blank, **fields)
-        shared = kernels.Epoch(state, steps, momentum, np.int32(tail), self.gain)
-        walk = kernels.Walk(start - snapshot.x, *[np.zeros_like(start)] * 3)
-        return self._fold(kernels.step, shared, walk, count)
-
-    def _fold(self, kernel: source.Kernel, shared: Any, carry: Any, count: int) -> Any:
-        narrow = lambda x: self._narrow(x) if np.asarray(x).dtype == float else x
-        shared, carry = jax.tree.map(narrow, (shared, carry))
-        self.passes += count and 2 * count / self.data.batches
-        return _widen(self.data.fold(self._problem, self._given, kernel, shared, carry, count))
-
-    def _proximal(self, x: np.ndarray, steps: np.ndarray) -> Any:
-        vectors = self._narrow(x), self._narrow(steps)
-        return _widen(
-            jax.device_get(_proximal(self._problem, self.data.mesh, *vectors, self._given))
-        )
-
-    def _narrow(self, x: Any) -> np.ndarray:
-        return np.asarray(x, self._problem.layout.dtype)
-
-
-def _widen(tree: Any) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x, float), tree)
-
-
-@devices.outside_mesh
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _proximal(problem: Problem, mesh: Any, x: jax.Array, steps: jax.Array, given: Given) -> Any:
-    return source.replicate(problem.proximal(x, steps, given), mesh)
+    def narrow(self, tree: Any) -> Any:
+        """Casts the host's floats to the dtype of the programs."""
+        is_wide = lambda x: isinstance(x, float | np.ndarray) and np.result_type(x) == np.float64
+        cast = lambda x: np.asarray(x, self.layout.dtype) if is_wide(x) else x
+        return jax.tree.map(cast, tree)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
+from sklearn import linear_model
 
 ROWS, COLUMNS = 603, 8  # No batch size or device count divides the rows.
 WEIGHTS = {"w": True, "b": False}
@@ -81,7 +82,22 @@ def newton(loss, x, y, l2=0.0, weights=None):
     return np.r_[theta[:-1] / deviation, theta[-1] - theta[:-1] / deviation @ mean]
 
 
+def classifier(x, y, l2, solver):
+    """scikit-learn's logistic regression, for the mean loss plus `l2 / 2 * |w|^2`."""
+    model, alpha = linear_model.LogisticRegression(solver=solver, tol=1e-12), l2 * len(y)
+    strength = {"alpha": alpha} if "alpha" in model.get_params() else {"C": 1 / alpha}
+    return model.set_params(**strength).fit(x, y)
+
+
 def assert_solved(result, expected, atol=1e-7):
     assert result.converged, result.message
     found = flat(result.params) if isinstance(result.params, dict) else result.params
     np.testing.assert_allclose(found, expected, atol=atol, rtol=0)
+
+
+def assert_is_true(result, excess, dtype):
+    """For a smooth problem with a minimum, which the result misses by the share `excess`."""
+    assert result.reason in ("converged", "stalled"), result.message
+    assert "kink" not in result.message
+    if result.converged:
+        assert excess < (1e-10 if dtype == "float64" else 2e-5), result.message

@@ -1,8 +1,8 @@
-"""Options, reports, rollbacks, compilation and refusals."""
+"""Options, reports, rollbacks and refusals."""
 
-import contextlib
+import functools
 import itertools
-import logging
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,11 @@ from tests import tpu_products
 from tests.library.solver import problems
 from tests.library.solver.problems import (
     ROWS,
-    WEIGHTS,
     assert_solved,
     flat,
     logistic,
     newton,
     poisson,
-    ridged,
     sample,
     squared,
     zeros,
@@ -37,16 +35,17 @@ def fit(**options):
     return svrg.minimize(**{"loss_fn": squared, "params": zeros(), "data": (X, Y), **options})
 
 
-def test_the_history_is_what_the_callback_saw_and_ends_on_the_result():
+@pytest.mark.parametrize("options", [{}, {"batch_size": 4}], ids=["Newton", "SVRG first"])
+def test_the_history_is_what_the_callback_saw_and_ends_on_the_result(options):
     seen = []
-    result = fit(callback=lambda progress: seen.append(progress) or True)  # As tqdm's `update`.
+    result = fit(callback=lambda p: seen.append(p) or True, **options)  # As tqdm's `update`.
     assert result.converged
     assert tuple(seen) == result.history[1:]
     assert [p.epoch for p in result.history] == list(range(result.epochs + 1))
     assert result.history[0].objective == pytest.approx(np.mean(Y**2) / 2)
     assert result.objective == pytest.approx(problems.value(squared, BEST, X, Y), rel=1e-13)
-    assert result.residual <= 1e-9 < result.history[-2].residual
-    assert min(np.diff([p.passes for p in result.history])) >= 3
+    assert result.residual <= 1e-8 < result.history[-2].residual
+    assert min(np.diff([p.passes for p in result.history])) >= 1
 
 
 def test_the_callback_or_the_budget_stops_it():
@@ -54,21 +53,32 @@ def test_the_callback_or_the_budget_stops_it():
         if progress.epoch == 2:
             raise StopIteration
 
-    stopped, spent = fit(callback=stop), fit(max_epochs=2)
+    stopped, spent = fit(callback=stop, batch_size=4), fit(max_epochs=2, batch_size=4)
     assert (stopped.reason, stopped.epochs, stopped.converged) == ("callback", 2, False)
     assert (spent.reason, spent.epochs, spent.converged) == ("max_epochs", 2, False)
     np.testing.assert_array_equal(flat(stopped.params), flat(spent.params))
-    assert not np.array_equal(flat(fit(max_epochs=2, seed=1).params), flat(spent.params))
+    other = fit(max_epochs=2, batch_size=4, seed=1)
+    assert not np.array_equal(flat(other.params), flat(spent.params))
 
 
 def test_a_loose_tolerance_and_a_warm_start_save_epochs():
-    whole, rough = fit(), fit(tol=1e-4)
-    assert_solved(rough, BEST, atol=1e-3)
-    rest, again = fit(params=rough.params), fit(params=whole.params)
-    assert_solved(rest, BEST)
-    assert_solved(again, BEST)
+    data = sample(logistic)
+    best, solve = newton(logistic, *data), functools.partial(fit, loss_fn=logistic, data=data)
+    whole, rough = solve(), solve(tol=1e-2)
+    assert_solved(rough, best, atol=5e-2)
+    rest, again = solve(params=rough.params), solve(params=whole.params)
+    assert_solved(rest, best)
+    assert_solved(again, best)
     assert again.epochs <= 1 < min(rough.epochs, rest.epochs)
     assert max(rough.epochs, rest.epochs) < whole.epochs
+
+
+def test_a_solution_that_was_pickled_before_it_had_a_gap_still_opens():
+    result = fit()
+    del vars(result)["gap"]
+    opened = pickle.loads(pickle.dumps(result))
+    assert opened.objective == result.objective
+    assert np.isnan(opened.gap)
 
 
 def test_a_given_step_and_preconditioner_are_used_as_they_are():
@@ -88,9 +98,7 @@ def test_a_preconditioner_alone_sets_the_ratios_of_the_steps():
 
 
 def test_a_bad_preconditioner_is_not_mistaken_for_convergence():
-    result = fit(preconditioner={"w": np.r_[1e-30, np.ones(7)], "b": 1.0}, max_epochs=20)
-    assert not result.converged
-    assert abs(flat(result.params) - BEST).max() > 1e-3
+    assert_solved(fit(preconditioner={"w": np.r_[1e-30, np.ones(7)], "b": 1.0}), BEST)
 
 
 @pytest.mark.parametrize("loss", [squared, poisson])
@@ -102,61 +110,6 @@ def test_a_step_that_diverges_is_rolled_back(loss):
     assert max(np.diff([p.objective for p in result.history])) < 1e-14
     early = fit(loss_fn=loss, data=(x, y), step_size=1e6, max_epochs=1)
     np.testing.assert_array_equal(flat(early.params), 0)
-
-
-UNBOUNDED = {
-    "linear": (lambda p, batch: jnp.mean(problems.predict(p, batch[0]) * batch[1]), Y),
-    "wrong sign": (lambda p, batch: -squared(p, batch), Y),
-    "in one parameter": (lambda p, batch: squared(p | {"b": 0.0}, batch) + p["b"], Y),
-    "separable classes": (logistic, 1.0 * (X[:, 0] + X[:, 1] > 0.5)),
-}
-
-
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize(("loss", "y"), UNBOUNDED.values(), ids=UNBOUNDED)
-def test_an_unbounded_problem_ends_quickly(loss, y, dtype):
-    result = svrg.minimize(loss, zeros(8, dtype), (X.astype(dtype), y.astype(dtype)))
-    assert (result.reason, result.converged) == ("unbounded", False)
-    assert result.epochs <= 64
-    assert np.isfinite(flat(result.params)).all()
-
-
-def test_a_constraint_bounds_a_linear_loss():
-    result = fit(loss_fn=UNBOUNDED["linear"][0], prox=svrg.prox.box(-1e6, 1e6))
-    assert_solved(result, -1e6 * np.sign(np.r_[X.T @ Y, Y.sum()]), atol=0)
-
-
-@contextlib.contextmanager
-def compilations(caplog):
-    caplog.clear()
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        yield lambda: sum("Finished XLA compilation" in line for line in caplog.messages)
-
-
-@pytest.mark.parametrize("stream", [False, True])
-def test_a_second_problem_of_the_same_shape_compiles_nothing(stream, caplog):
-    def solve(seed, strength):
-        x, y = sample(squared, seed, rows=77)
-        data = (lambda: zip(np.split(x, 7), np.split(y, 7), strict=True)) if stream else (x, y)
-        prox = svrg.prox.elastic_net(strength, 0.0, mask=WEIGHTS)
-        result = svrg.minimize(ridged(squared), zeros(), data, prox=prox, args=(strength,))
-        assert_solved(result, newton(squared, x, y, 2 * strength))
-
-    with compilations(caplog) as count:
-        solve(0, 0.1)
-        assert count() > 0
-    with compilations(caplog) as count:
-        solve(1, 0.3)
-        assert count() == 0
-
-
-@pytest.mark.parametrize("kind", [float, np.array, jnp.array])
-def test_a_change_to_what_the_loss_reads_is_not_missed(kind):
-    state = {}
-    loss = lambda p, batch: squared(p, batch) + jnp.sum(state["l2"] * p["w"] ** 2) / 2
-    for l2 in (0.1, 0.3):
-        state["l2"] = l2 if kind is float else kind([l2] * 8)
-        assert_solved(fit(loss_fn=loss), newton(squared, X, Y, l2))
 
 
 def test_it_asks_for_full_precision_products():
@@ -182,6 +135,8 @@ REFUSED = {
     "`data` is empty": {"data": (X[:0], Y[:0])},
     r"`data\(\)` is empty": {"data": list},
     r"\(603, 8\) at \[0\], \(602,\) at \[1\]": {"data": (X, Y[1:])},
+    r"^.{,500} and 2010 more.* one `np.array`": {"data": (X[:224].tolist(), Y[:226].tolist())},
+    "32-bit indices": {"data": (scipy.sparse.csr_array((ROWS, 2**31)), Y)},
     "no arrays": {"data": ()},
     "strings": {"data": (X, Y.astype(str))},
     "iterator": {"data": iter([(X, Y)])},

@@ -95,9 +95,25 @@ def test_sparse_inputs(make):
 
 def test_sparse_rows_are_the_dense_ones():
     dense = THIN * (np.arange(ROWS) % 3 > 0)[:, None]
-    rows = jax.device_put(Rows.of(scipy.sparse.coo_array(dense), 6))
+    rows = jax.device_put(Rows.of(scipy.sparse.coo_array(dense), 1))
     for picked in ([0, 1, 602, 3, 3, 5], [7, 7, 8, 9, 300, 0], [0, 3, 6, 9, 12, 15]):
         np.testing.assert_array_equal(rows.take(jnp.array(picked)).todense(), dense[picked])
+
+
+def test_each_part_of_a_sparse_matrix_gives_its_own_rows():
+    rows = jax.device_put(Rows.of(scipy.sparse.csr_array(THIN), 4))
+    padded = np.r_[THIN, np.zeros((1, 8))].reshape(4, 151, 8)
+    np.testing.assert_array_equal(rows.whole().todense(), THIN)
+    found = rows.take(jnp.array([150, 2])).todense()
+    np.testing.assert_array_equal(found, padded[:, [150, 2]].reshape(8, 8))
+
+
+def test_a_loader_is_a_stream():
+    class Loader:
+        def __iter__(self):
+            return cut(X, Y)()
+
+    assert_solved(svrg.minimize(squared, zeros(), Loader()), BEST)
 
 
 def test_a_stream_with_a_short_last_batch_and_a_penalty():
@@ -157,11 +173,25 @@ def test_sharded_arrays_stay_on_their_mesh():
     assert result.batch_size == 8
 
 
+@pytest.mark.parametrize("make", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+def test_each_device_of_a_mesh_holds_only_its_share(make):
+    x, y = sample(squared, rows=8001)
+    mesh, held = jax.make_mesh((8,), ("data",)), []
+
+    def note(_):
+        large = [a for a in jax.live_arrays() if a.size >= x.size and a.sharding.num_devices == 8]
+        held.extend(a.addressable_shards[0].data.size / a.size for a in large)
+
+    result = svrg.minimize(squared, zeros(), (make(x), y), mesh=mesh, callback=note)
+    assert_solved(result, newton(squared, x, y))
+    assert set(held) == {1 / 8}
+
+
 def in_one_of_two_processes(address, index):
     local = {"cluster_detection_method": "deactivate", "coordinator_bind_address": address}
     jax.distributed.initialize(address, 2, int(index), **local)
     mesh = jax.make_mesh((4,), ("data",))
-    for data in [(X, Y), cut(X, Y, size=300)]:
+    for data in [(X, Y), (scipy.sparse.csr_array(X), Y), cut(X, Y, size=300)]:
         prox = svrg.prox.box(-9.0, 9.0)
         assert_solved(svrg.minimize(squared, zeros(), data, prox=prox, mesh=mesh), BEST, 1e-4)
     print("solved")

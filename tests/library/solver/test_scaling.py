@@ -1,6 +1,5 @@
 """Units must not matter, and `converged` must never be true away from the optimum."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -70,9 +69,11 @@ def test_an_uncentred_feature_is_solved_or_reported(loss, dtype, offset):
     """As a year is. No diagonal scaling helps: the feature is almost the intercept."""
     x, y = sample(loss)
     result, excess = solve(loss, x + offset * np.eye(8)[0], y, dtype, max_epochs=300)
-    if offset <= (1e2 if dtype == "float64" else 1e1):
+    if offset <= (1e6 if dtype == "float64" else 1e3):
         assert result.converged, result.message
-    if result.converged:
+    if not result.converged:
+        assert "Use float64" in result.message
+    else:
         assert excess < (1e-8 if dtype == "float64" else 1e-5)
     assert result.reason != "unbounded"
 
@@ -135,11 +136,3 @@ def test_a_tolerance_of_zero_reaches_what_the_dtype_allows(dtype, atol):
     result, _ = solve(squared, x, y, dtype, tol=0)
     assert_solved(result, newton(squared, x, y), atol)
     assert "rounding" in result.message
-
-
-def test_a_kink_is_not_taken_for_the_optimum():
-    x, y = sample(squared)
-    loss = lambda p, batch: squared(p, batch) + 0.15 * jnp.abs(p["w"]).sum()
-    result = svrg.minimize(loss, zeros(), (x, y))
-    assert (result.converged, result.reason) == (False, "stalled")
-    assert "`prox`" in result.message

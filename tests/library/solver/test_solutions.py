@@ -15,6 +15,7 @@ from tests.library.solver.problems import (
     ROWS,
     WEIGHTS,
     assert_solved,
+    classifier,
     flat,
     logistic,
     newton,
@@ -140,12 +141,28 @@ def test_a_penalty_of_the_user_s_own():
     assert_solved(svrg.minimize(squared, zeros(), (X, Y), prox=prox), newton(squared, X, Y, 0.3))
 
 
+def test_a_penalty_that_calls_out_of_jax():
+    def prox_fn(w, step):
+        shrink = lambda w, step: np.asarray(w - np.clip(w, -0.15 * step, 0.15 * step))
+        return jax.pure_callback(shrink, jax.ShapeDtypeStruct(w.shape, w.dtype), w, step)
+
+    prox = svrg.prox.custom(prox_fn, lambda w: 0.15 * jnp.abs(w).sum())
+    expected = linear_model.Lasso(0.15, fit_intercept=False, **EXACT).fit(X, Y).coef_
+    assert_solved(svrg.minimize(plain, np.zeros(8), (X, Y), prox=prox), expected)
+
+
+def test_on_a_sphere_it_finds_the_top_eigenvector():
+    loss, sphere = lambda w, x: -jnp.mean((x @ w) ** 2), optax.projections.projection_l2_sphere
+    top = np.linalg.eigh(X.T @ X)[1][:, -1]
+    assert_solved(svrg.minimize(loss, np.eye(8)[0], X, prox=sphere), top * np.sign(top[0]), 1e-6)
+
+
 def test_binary_logistic_regression_on_unscaled_real_data():
     """Its features' sizes span five orders of magnitude, and some are almost collinear."""
     x, y = datasets.load_breast_cancer(return_X_y=True)
-    model = linear_model.LogisticRegression(C=100 / len(x), solver="newton-cholesky", tol=1e-13)
+    model = classifier(x, y, 0.01, "newton-cholesky")
     result = svrg.minimize(ridged(logistic), zeros(30), (x, y), args=(0.01,))
-    assert_solved(result, of(model.fit(x, y)), atol=1e-4)
+    assert_solved(result, of(model), atol=1e-4)
 
 
 def test_multinomial_logistic_regression():
@@ -156,7 +173,7 @@ def test_multinomial_logistic_regression():
         entropy = optax.softmax_cross_entropy_with_integer_labels(logits, batch[1])
         return entropy.mean() + 0.05 * jnp.sum(params["w"] ** 2)
 
-    model = linear_model.LogisticRegression(C=10 / len(x), solver="newton-cg", tol=1e-12).fit(x, y)
+    model = classifier(x, y, 0.1, "newton-cg")
     result = svrg.minimize(loss, {"w": np.zeros((64, 10)), "b": np.zeros(10)}, (x, y))
     assert result.converged
     np.testing.assert_allclose(result.params["w"], model.coef_.T, atol=1e-6)
