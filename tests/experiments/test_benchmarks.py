@@ -65,13 +65,17 @@ def test_a_rival_is_timed_on_hardly_more_iterations_than_it_needs(needed, fall):
 
 
 def test_a_rival_that_gives_up_makes_the_ratio_a_bound():
-    entry = lambda *seconds, reached=True: {"seconds": seconds, "reached": reached}
+    entry = lambda *seconds, reached=True: {"seconds": seconds, "reached": reached, "gap": 0.1}
     ours = {"minimize": entry(1, 2, 1), "minimize, first call": entry(2, 2, 2)}
     first = ours | {"SAGA": entry(4, 4, 9), "L-BFGS": entry(9, 9, 9), "optax.lbfgs": entry(3, 6, 4)}
     second = ours | {"SAGA": entry(16, reached=False), "L-BFGS": entry(1, 1, 1)}
-    record = {"a": {"shape": [30_000], "solvers": first}, "b": {"shape": [9], "solvers": second}}
+    record = {
+        "L2 logistic": {"shape": [30_000], "solvers": first},
+        "Poisson": {"shape": [9], "solvers": second},
+    }
     _, saga, lbfgs = report.ratios({"problems": record})
     assert (saga[1:], lbfgs[1:]) == (["over 4", "2", "8", "2"], ["3", "3", "3", "1"])
+    assert report.seconds("large", {"problems": record})[-1][1:] == ["**0.25**", "**1**"]
 
 
 @pytest.mark.slow
@@ -83,6 +87,7 @@ def test_a_rival_that_gives_up_makes_the_ratio_a_bound():
         ("logistic", {"l1": 0.03}),
         ("multinomial", {"l2": 0.01}),
         ("poisson", {}),
+        ("squared", {"l1": 0.03}),
         ("nonnegative", {}),
     ],
 )
@@ -91,7 +96,8 @@ def test_the_solvers_minimise_one_objective(kind, penalty):
     x = rng.normal(size=(200, 4))
     y = np.digitize(x[:, 0] - x[:, 1] + rng.normal(size=200), [0, 1][: 1 + (kind != "logistic")])
     problem = problems.Problem(kind, x, y, **penalty)
-    makers = [solvers.ours, *map(solvers.RIVALS.get, ["SAGA", "L-BFGS", "optax.lbfgs", "Newton"])]
+    names = "SAGA", "L-BFGS", "optax.lbfgs", "Newton", "Newton-CG", "coordinate descent"
+    makers = [solvers.ours, *map(solvers.RIVALS.get, names)]
     with oracles.x64():
         values = [problem.objective(fit(300)) for make in makers if (fit := make(problem))]
     assert values[1:]

@@ -28,6 +28,7 @@ def race(problem: Problem, limit: float, rounds: int) -> Result:
     ours = solvers.ours(problem)
     trials = {OURS: budget.Trial(epochs, gap(ours(epochs)), 0.0)}
     for name, fit in fits.items():
+        fit(1)  # Some compile.
         trials[name] = budget.least(fit, gap, limit)
         print(f"  {name}: {trials[name]}", flush=True)
     calls: dict[str, Callable[[], Any]] = {
@@ -35,10 +36,10 @@ def race(problem: Problem, limit: float, rounds: int) -> Result:
         WHOLE: lambda: solvers.minimize(problem).params,
         **{n: functools.partial(fits[n], trials[n].iterations) for n in fits if trials[n].reached},
     }
-    times = Race(calls, rounds, warm=[OURS]).times
+    times = Race(calls, rounds, warm=[OURS, WHOLE]).times
     trials[WHOLE] = budget.Trial(best.epochs, 0.0, 0.0)
     firsts = {OURS: solvers.ours, **({TUNED: makers[TUNED]} if tuned else {})}
-    for _ in range(rounds):
+    for _ in range(min(rounds, 3)):
         for name, make in firsts.items():
             trials[name + FIRST] = trials[name]
             seconds = _in_a_new_process(_first_call, make, problem, trials[name].iterations)

@@ -1,10 +1,13 @@
 """The tables of docs/minimize.md, from the record."""
 
+import functools
 import statistics
+from collections.abc import Callable
 
 import numpy as np
 
 from benchmarks.convex.measure import FIRST, OURS, TUNED, WHOLE
+from benchmarks.convex.problems import GROUPS
 from benchmarks.convex.solvers import RIVALS
 from benchmarks.timing import Result
 
@@ -15,30 +18,41 @@ _CONTESTS = {
     "tuned NeMoS on a later call, against our first": ([TUNED], OURS + FIRST, 0),
     "the faster L-BFGS, from 30,000 examples": (["L-BFGS", "optax.lbfgs"], OURS, 30_000),
     "Cyanure": (["Cyanure"], OURS, 0),
-    "Newton": (["Newton"], OURS, 0),
+    "glum": (["glum"], OURS, 0),
+    "Newton": (["Newton", "Newton-CG"], OURS, 0),
 }
 
 
-def seconds(record: Result) -> list[list[str]]:
+def seconds(group: str, record: Result) -> list[list[str]]:
     def cell(entry: Result | None) -> str:
         if entry is None:
             return ""
         time = f"{np.median(entry['seconds']):#.3g}"
         return time if entry["reached"] else f"over {time} ({entry['gap']:.0e})"
 
-    problems = record["problems"]
+    problems = {n: record["problems"][n] for n in GROUPS[group] if n in record["problems"]}
     rows = [
         [name, *(cell(p["solvers"].get(name)) for p in problems.values())]
         for name in (OURS, OURS + FIRST, WHOLE, *RIVALS, TUNED, TUNED + FIRST)
     ]
-    return [["seconds", *problems], *rows]
+    last = ["**minimize / the best rival**", *(_against_the_best(p) for p in problems.values())]
+    return [["seconds", *problems], *(row for row in rows if any(row[1:])), last]
+
+
+def _against_the_best(problem: Result) -> str:
+    entries = problem["solvers"]
+    times = [entries[n]["seconds"] for n in (*RIVALS, TUNED) if entries.get(n, {}).get("reached")]
+    if not times:
+        return ""
+    ratio = np.median(np.divide(entries[OURS]["seconds"], min(times, key=np.median)))
+    return f"**{float(f'{ratio:.2g}'):g}**"
 
 
 def ratios(record: Result) -> list[list[str]]:
-    rows = [["their seconds / ours", "geometric mean", "least", "most", "problems"]]
+    rows = [["large problems: their seconds / ours", "geometric mean", "least", "most", "problems"]]
     for title, (names, ours, examples) in _CONTESTS.items():
         values, bounded = [], False
-        for problem in record["problems"].values():
+        for problem in (p for name, p in record["problems"].items() if name in GROUPS["large"]):
             entries = problem["solvers"]
             rivals = [entries[name] for name in names if name in entries]
             if rivals and problem["shape"][0] >= examples:
@@ -52,11 +66,16 @@ def ratios(record: Result) -> list[list[str]]:
 
 
 def growth(record: Result) -> list[list[str]]:
-    result = record["growth"]
+    if not (result := record.get("growth")):
+        return [["growth was not measured"]]
     return [
         ["60,000 examples against 6,000", "seconds to the gap", "copies of the data in memory"],
         ["L2 logistic", f"{result['value']:.1f} times", f"{result['copies']:.2f}"],
     ]
 
 
-TABLES = {"solver-seconds": seconds, "solver-ratios": ratios, "solver-growth": growth}
+TABLES: dict[str, Callable[[Result], list[list[str]]]] = {
+    **{f"solver-{group}": functools.partial(seconds, group) for group in GROUPS},
+    "solver-ratios": ratios,
+    "solver-growth": growth,
+}

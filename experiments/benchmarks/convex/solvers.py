@@ -1,5 +1,6 @@
 """Each solver as a function from iterations to a solution, or None if it cannot apply."""
 
+import dataclasses
 import functools
 import importlib.util
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 import optax
 import scipy.linalg
 import scipy.optimize
+from jax.experimental import sparse
 from sklearn import linear_model
 from threadpoolctl import ThreadpoolController
 
@@ -17,6 +19,8 @@ import svrg_optax as svrg
 from benchmarks.convex.problems import Problem
 
 Fit = Callable[[int], Any]
+_TAKES_ALPHA = "alpha" in linear_model.LogisticRegression().get_params()  # From version 1.10.
+_MANY = 5000  # Examples or parameters.
 
 
 def minimize(problem: Problem, **options: Any) -> svrg.Solution:
@@ -33,8 +37,13 @@ def ours(problem: Problem) -> Fit:
 
 
 def scikit(solver: str, problem: Problem) -> Fit | None:
-    if (solver != "saga" and problem.l1) or (solver == "saga" and not (problem.l1 or problem.l2)):
+    """`solver` is one of scikit-learn's for generalised linear models."""
+    if problem.kind == "squared" or (problem.l1 and solver not in ("saga", "liblinear")):
         return None
+    if solver == "saga" and not (problem.l1 or problem.l2):
+        return None
+    # LIBLINEAR penalises the intercept, and less so if its column is large.
+    extra = {"intercept_scaling": 100} if solver == "liblinear" else {}
 
     # NumPy and SciPy each bring a pool of threads, and L-BFGS is faster without them.
     @ThreadpoolController().wrap(limits=1 if solver == "lbfgs" else None, user_api="blas")
@@ -46,9 +55,10 @@ def scikit(solver: str, problem: Problem) -> Fit | None:
         if problem.kind == "poisson":
             model = linear_model.PoissonRegressor(alpha=0.0, **options)
         else:
-            inverse, share = 1 / (len(problem.x) * (problem.l1 + problem.l2)), float(problem.l1 > 0)
+            alpha, share = len(problem.y) * (problem.l1 + problem.l2), float(problem.l1 > 0)
+            strength = {"alpha": alpha} if _TAKES_ALPHA else {"C": 1 / alpha}
             model = linear_model.LogisticRegression(
-                C=inverse, l1_ratio=share, random_state=0, **options
+                l1_ratio=share, random_state=0, **strength, **options, **extra
             )
         model.fit(problem.x, problem.y)
         return _joined(model.coef_.T, model.intercept_)
@@ -56,10 +66,53 @@ def scikit(solver: str, problem: Problem) -> Fit | None:
     return fit
 
 
+def liblinear(problem: Problem) -> Fit | None:
+    is_suited = problem.kind == "logistic" and (problem.is_sparse or len(problem.y) < _MANY)
+    return scikit("liblinear", problem) if is_suited else None
+
+
+def coordinate_descent(problem: Problem) -> Fit | None:
+    """scikit-learn's lasso, on the Gram matrix if that is the smaller."""
+    if problem.kind != "squared":
+        return None
+    options = {"tol": 1e-15, "precompute": problem.x.shape[0] > problem.x.shape[1]}
+    return _fitter(lambda count: linear_model.Lasso(problem.l1, max_iter=count, **options), problem)
+
+
+def skglm(problem: Problem) -> Fit | None:
+    """Working sets, with Anderson's acceleration for the lasso and proximal Newton otherwise."""
+    if not problem.l1 or not importlib.util.find_spec("skglm"):
+        return None
+    from skglm import Lasso, SparseLogisticRegression
+
+    model = Lasso if problem.kind == "squared" else SparseLogisticRegression
+    by_columns = problem.x.tocsc() if problem.is_sparse else np.asfortranarray(problem.x)
+    problem = dataclasses.replace(problem, x=by_columns)  # Its own layout, at no charge.
+    return _fitter(lambda count: model(alpha=problem.l1, max_iter=count, tol=1e-12), problem)
+
+
+def glum(problem: Problem) -> Fit | None:
+    """Iteratively reweighted least squares, which holds a matrix of the parameters."""
+    families = {"logistic": "binomial", "poisson": "poisson", "squared": "normal"}
+    if problem.kind not in families or problem.is_sparse or not importlib.util.find_spec("glum"):
+        return None
+    from glum import GeneralizedLinearRegressor
+
+    options = {"alpha": problem.l1 + problem.l2, "l1_ratio": float(problem.l1 > 0)}
+    options |= {"family": families[problem.kind], "gradient_tol": 1e-12}  # type: ignore[dict-item]
+    return _fitter(lambda count: GeneralizedLinearRegressor(max_iter=count, **options), problem)
+
+
+def newton_cg(problem: Problem) -> Fit | None:
+    """Where there are many parameters for the examples."""
+    is_suited = problem.kind == "multinomial" or problem.is_sparse
+    return scikit("newton-cg", problem) if is_suited else None
+
+
 def newton(problem: Problem) -> Fit | None:
-    """scikit-learn's, by Cholesky or, for ten classes, conjugate gradients. Or SciPy's `nnls`."""
+    """scikit-learn's, by Cholesky's method. Or SciPy's `nnls` on the Gram matrix."""
     if problem.kind != "nonnegative":
-        return scikit("newton-cg" if problem.kind == "multinomial" else "newton-cholesky", problem)
+        return scikit("newton-cholesky", problem) if problem.start().size < _MANY else None
 
     def fit(_: int) -> np.ndarray:
         root = scipy.linalg.cholesky(problem.x.T @ problem.x + 1e-12 * np.eye(problem.x.shape[1]))
@@ -73,6 +126,7 @@ def optax_lbfgs(problem: Problem) -> Fit | None:
     if problem.l1 or problem.kind == "nonnegative":
         return None
     tx = optax.lbfgs(memory_size=30)
+    x = sparse.BCOO.from_scipy_sparse(problem.x) if problem.is_sparse else problem.x
 
     @jax.jit
     def run(theta: jax.Array, data: Any, iterations: jax.Array) -> jax.Array:
@@ -86,7 +140,7 @@ def optax_lbfgs(problem: Problem) -> Fit | None:
 
         return jax.lax.fori_loop(0, iterations, step, (theta, tx.init(theta)))[0]
 
-    return lambda iterations: run(problem.start(), (problem.x, problem.y), iterations)
+    return lambda iterations: run(problem.start(), (x, problem.y), iterations)
 
 
 def cyanure(problem: Problem) -> Fit | None:
@@ -112,8 +166,9 @@ def cyanure(problem: Problem) -> Fit | None:
 
 
 def nemos(problem: Problem, **settings: Any) -> Fit | None:
-    """Its SVRG."""
-    if problem.kind == "nonnegative" or not importlib.util.find_spec("nemos"):
+    """Its SVRG, on the large dense problems: it compiles for longer than the others take."""
+    is_large = len(problem.y) >= _MANY and not problem.is_sparse
+    if problem.kind == "nonnegative" or not is_large or not importlib.util.find_spec("nemos"):
         return None
     from nemos import glm
 
@@ -160,6 +215,14 @@ def tune_nemos(problem: Problem) -> dict[str, Any] | None:
             return {"batch_size": batch, "stepsize": 2.0**power}
 
 
+def _fitter(make: Callable[[int], Any], problem: Problem) -> Fit:
+    def fit(iterations: int) -> np.ndarray:
+        model = make(iterations).fit(problem.x, problem.y)
+        return _joined(model.coef_, model.intercept_)
+
+    return fit
+
+
 def _joined(weights: Any, intercept: Any) -> np.ndarray:
     return np.r_[np.ravel(weights), np.ravel(intercept)]
 
@@ -168,7 +231,11 @@ RIVALS: dict[str, Callable[[Problem], Fit | None]] = {
     "SAGA": functools.partial(scikit, "saga"),
     "L-BFGS": functools.partial(scikit, "lbfgs"),
     "optax.lbfgs": optax_lbfgs,
-    "NeMoS": nemos,
     "Cyanure": cyanure,
     "Newton": newton,
+    "Newton-CG": newton_cg,
+    "LIBLINEAR": liblinear,
+    "coordinate descent": coordinate_descent,
+    "skglm": skglm,
+    "glum": glum,
 }
