@@ -7,10 +7,11 @@ from svrg_optax._alpha_saga import AlphaSAGAState, alpha_saga
 from svrg_optax._alpha_svrg import AlphaSVRGState, alpha_svrg
 from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
 from svrg_optax._diagnostics.variance import gradient_variance, variance_report
-from svrg_optax._fixed_batches import fixed_batches
+from svrg_optax._fixed_batches import batch_order, fixed_batches
 from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
 from svrg_optax._passes.cache import cached_full_grad
 from svrg_optax._passes.full_grad import full_grad, pmap_full_grad
+from svrg_optax._placement import check_chain
 from svrg_optax._snapshot import (
     applied_coefficient,
     snapshot_params,
@@ -22,6 +23,7 @@ from svrg_optax._solver.minimize import minimize
 from svrg_optax._solver.result import Progress, Solution
 from svrg_optax._state_shardings import state_shardings
 from svrg_optax._storage import cache_bytes
+from svrg_optax._train_state import apply_gradients
 
 __all__ = [
     "AdaptiveSAGAState",
@@ -37,8 +39,11 @@ __all__ = [
     "alpha_saga",
     "alpha_svrg",
     "applied_coefficient",
+    "apply_gradients",
+    "batch_order",
     "cache_bytes",
     "cached_full_grad",
+    "check_chain",
     "coefficient_statistics",
     "exact_mars",
     "fixed_batches",

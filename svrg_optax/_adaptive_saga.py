@@ -7,7 +7,7 @@ import jax
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _correction, _estimate, _table
+from svrg_optax import _batch_index, _estimate, _table
 
 
 class AdaptiveSAGAState(NamedTuple):
@@ -30,6 +30,7 @@ def adaptive_saga(
     decay: float = 0.9,
     memory: float = 0.6,
     max_bytes: int | None = None,
+    order: _batch_index.Order | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Like :func:`alpha_saga`, but averages each row over its visits, and estimates alpha.
 
@@ -42,7 +43,11 @@ def adaptive_saga(
     filled. Each leaf's coefficient then comes from earlier steps, as in :func:`adaptive_svrg`,
     and on a CPU from an evenly spaced sample of a large leaf's values. It falls to about 0 if the
     rows say nothing about the batches, as when examples are reshuffled across them. ``update``
-    takes the keywords of :func:`alpha_saga`.
+    takes the keywords of :func:`alpha_saga`, and its place in a chain is the same.
+
+    With `order`, ``update`` needs no keyword, so it suits trainers that pass none. It must then be
+    called once for each batch, and not be inside a wrapper that skips calls, as `apply_if_finite`
+    does. If the loader still falls out of step, :func:`applied_coefficient` falls to about 0.
 
     Args:
         num_batches: As in :func:`alpha_saga`.
@@ -50,6 +55,10 @@ def adaptive_saga(
         decay: The weight of the past in the coefficient's running averages, in [0, 1).
         memory: The weight of a row's old value in its new one, in [0, 1).
         max_bytes: As in :func:`alpha_saga`.
+        order: A function from the number of earlier steps to this batch's index, such as
+            :func:`batch_order`. A step for which it gives no valid index, as past the last epoch,
+            passes the gradient through, and :func:`table_status` counts it as rejected. So does a
+            step whose `batch_index`, if you pass that too, disagrees.
 
     Returns:
         A :class:`optax.GradientTransformationExtraArgs`.
@@ -66,6 +75,8 @@ def adaptive_saga(
     _table.check_arguments(num_batches, dtype, max_bytes)
     _estimate.check_share("decay", decay, 0.9)
     _estimate.check_share("memory", memory, 0.6)
+    if order is not None:
+        _batch_index.check_order(order, num_batches)
 
     def init_fn(params: optax.Params) -> AdaptiveSAGAState:
         fields = _table.initial_fields(params, num_batches, dtype, max_bytes)
@@ -81,7 +92,11 @@ def adaptive_saga(
         **extra_args: Any,
     ) -> tuple[optax.Updates, AdaptiveSAGAState]:
         del params, extra_args
-        _correction.check_state(state, AdaptiveSAGAState)
+        _table.check_state("adaptive_saga", state, AdaptiveSAGAState, num_batches)
+        if order is None:
+            row = _batch_index.given("adaptive_saga", batch_index, len(state.filled))
+        else:
+            row = _batch_index.in_order(order, state.count, batch_index, len(state.filled))
         if coefficient is None:
             alphas = list(_estimate.ratios(state))
             coefficient = jax.tree.unflatten(jax.tree.structure(state.mean), alphas)
@@ -89,7 +104,7 @@ def adaptive_saga(
             updates,
             state,
             coefficient,
-            batch_index,
+            row,
             memory=memory,
             ready=state.filled.all(),
             observe=functools.partial(_estimate.advance, decay=decay, may_sample=True),

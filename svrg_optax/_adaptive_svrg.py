@@ -74,12 +74,19 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
     ) -> tuple[optax.Updates, AdaptiveSVRGState]:
         del params, extra_args
         _correction.check_state(state, AdaptiveSVRGState)
+        _correction.check_per_leaf(state, state.full_grad)
         estimated = coefficient is None
         if estimated:
             alphas = list(jnp.where(state.age == 0, 1, _estimate.ratios(state)))
             coefficient = jax.tree.unflatten(jax.tree.structure(state.full_grad), alphas)
         updates, state, centred, control, applied = _correction.correct(
-            updates, state, coefficient, snapshot_grad_fn, snapshot_grads, even_at_zero=estimated
+            "adaptive_svrg",
+            updates,
+            state,
+            coefficient,
+            snapshot_grad_fn,
+            snapshot_grads,
+            even_at_zero=estimated,
         )
         return updates, _estimate.advance(state, centred, control, applied, decay)
 

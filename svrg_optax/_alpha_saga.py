@@ -6,7 +6,7 @@ import jax
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _checks, _correction, _table
+from svrg_optax import _batch_index, _checks, _table
 
 
 class AlphaSAGAState(NamedTuple):
@@ -35,8 +35,11 @@ def alpha_saga(
 
     :math:`h` is a table with a row for each batch, at first 0, and :math:`\bar h` its mean. There
     is no snapshot pass and no second gradient. Cut the examples into batches once, and visit those
-    in a new order each epoch, as :func:`fixed_batches` does. Put it first in a chain, and donate
-    the state to the step, so that the table is updated in place.
+    in a new order each epoch, as :func:`fixed_batches` does. Donate the state to the step, so that
+    the table is updated in place.
+
+    Put it first in a chain. Inside `masked` or `partition`, only the chosen leaves get rows. It is
+    wrong inside `MultiSteps` or `mechanize`, which it cannot see, but :func:`table_status` can.
 
     ``update`` needs the first keyword below, and ignores unknown ones.
 
@@ -50,7 +53,7 @@ def alpha_saga(
         num_batches: The number of rows.
         dtype: The format of real rows: a floating type, or `jnp.int8` or `jnp.int4` with a scale
             for each column. By default each leaf has its parameter's dtype.
-        max_bytes: The largest table that `init` may allocate, by default 4 GiB.
+        max_bytes: The most that the table may take on one device, by default 4 GiB.
             :func:`cache_bytes` gives the size in advance.
 
     Returns:
@@ -85,10 +88,11 @@ def alpha_saga(
         **extra_args: Any,
     ) -> tuple[optax.Updates, AlphaSAGAState]:
         del params, extra_args
-        _correction.check_state(state, AlphaSAGAState)
+        _table.check_state("alpha_saga", state, AlphaSAGAState, num_batches)
         if coefficient is None:
             coefficient = alpha(state.count) if callable(alpha) else alpha
             _checks.finite_number("alpha", coefficient)
-        return _table.correct(updates, state, coefficient, batch_index)
+        row = _batch_index.given("alpha_saga", batch_index, len(state.filled))
+        return _table.correct(updates, state, coefficient, row)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -28,7 +28,8 @@ def alpha_svrg(alpha: optax.ScalarOrSchedule) -> optax.GradientTransformationExt
         g = \nabla f_i(\theta) - \alpha (\nabla f_i(\tilde\theta) - \nabla f(\tilde\theta))
 
     :math:`f_i` is the batch's loss, :math:`f` the whole data's, and :math:`\tilde\theta` the
-    parameters last given to :func:`take_snapshot`. Put it first in an :func:`optax.chain`.
+    parameters last given to :func:`take_snapshot`. Put it first in an :func:`optax.chain`, and not
+    inside `MultiSteps`, `masked`, `partition` or `mechanize`. :func:`take_snapshot` checks that.
     Before the first snapshot, and while alpha is 0, gradients pass through bit for bit. The
     correction is computed in float32 or wider, and returned in the gradients' dtype.
 
@@ -79,10 +80,13 @@ def alpha_svrg(alpha: optax.ScalarOrSchedule) -> optax.GradientTransformationExt
     ) -> tuple[optax.Updates, AlphaSVRGState]:
         del params, extra_args
         _correction.check_state(state, AlphaSVRGState)
+        _correction.check_per_leaf(state, state.full_grad)
         if coefficient is None:
             coefficient = alpha(state.count) if callable(alpha) else alpha
             _checks.finite_number("alpha", coefficient)
-        result = _correction.correct(updates, state, coefficient, snapshot_grad_fn, snapshot_grads)
+        result = _correction.correct(
+            "alpha_svrg", updates, state, coefficient, snapshot_grad_fn, snapshot_grads
+        )
         return result.updates, result.state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

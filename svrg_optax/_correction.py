@@ -34,6 +34,7 @@ class Corrected(NamedTuple):
 
 
 def correct(
+    method: str,
     grads: optax.Updates,
     state: Any,
     coefficient: Any,
@@ -43,11 +44,11 @@ def correct(
     even_at_zero: bool = False,
 ) -> Corrected:
     """Computes `grads - coefficient * (snapshot_grads - full_grad)`, and counts the step."""
-    _check_keywords(snapshot_grad_fn, snapshot_grads)
+    _check_keywords(method, snapshot_grad_fn, snapshot_grads)
     given, grads = grads, _precision.without_float0(grads)
-    full_grad = _checks.aligned(
-        "opt_state", state.full_grad, grads, "Call `init` on the parameters being trained."
-    )
+    remedy = "Call `init` on the parameters being trained."
+    full_grad = _checks.aligned("opt_state", state.full_grad, grads, remedy)
+    _checks.aligned("opt_state", state.snapshot, grads, remedy)
     alphas = coefficient_tree(coefficient, grads)
     wanted = even_at_zero or _any_nonzero(coefficient)
     applied = jnp.logical_and(state.active, wanted)
@@ -95,6 +96,17 @@ def check_state(state: Any, kind: Any) -> None:
         raise TypeError(
             f"`update` got a {found} as its state, and needs {kind.__name__}. {RESTORE}"
         )
+
+
+def check_per_leaf(state: Any, params: Any) -> None:
+    """A checkpoint may be restored with no check of its shapes."""
+    count = len(jax.tree.leaves(params))
+    for name in ("coefficients", "covariance", "variance"):
+        if hasattr(state, name) and np.shape(getattr(state, name)) != (count,):
+            raise ValueError(
+                f"`opt_state` has `{name}` of shape {np.shape(getattr(state, name))}, for {count} "
+                "leaves. It belongs to other parameters. Call `init` on those being trained."
+            )
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:
@@ -169,13 +181,13 @@ def _evaluate_if(needed: Any, grad_fn: GradFn, state: Any, grads: optax.Updates)
     return evaluate() if needed else skip()
 
 
-def _check_keywords(snapshot_grad_fn: Any, snapshot_grads: Any) -> None:
+def _check_keywords(method: str, snapshot_grad_fn: Any, snapshot_grads: Any) -> None:
     if snapshot_grad_fn is None and snapshot_grads is None:
         raise ValueError(
-            "SVRG's `update` needs this batch's gradient at the snapshot: pass `snapshot_grad_fn` "
-            "(parameters to gradients) or `snapshot_grads` (a tree). If your trainer does not "
-            "forward keywords, as `TrainState.apply_gradients` does not, call SVRG's `update` "
-            "alone and hand its output on as the gradients."
+            f"The `update` of `{method}` needs this batch's gradient at the snapshot: pass "
+            "`snapshot_grad_fn` (parameters to gradients) or `snapshot_grads` (a tree). For a "
+            "`TrainState`, `svrg_optax.apply_gradients` passes them on. If another trainer does "
+            "not forward keywords, call SVRG's `update` alone and give it the output as gradients."
         )
     if snapshot_grad_fn is not None and snapshot_grads is not None:
         raise ValueError("Got both `snapshot_grad_fn` and `snapshot_grads`. Pass only one.")

@@ -1,5 +1,6 @@
 """MARS: a correction from the change in the gradient since the previous step."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +24,12 @@ class ExactMARSState(NamedTuple):
 
 
 def mars(
-    gamma: float = 0.025, b1: float = 0.95, *, clip: float | None = 1.0, min_ndim: int = 2
+    gamma: float = 0.025,
+    b1: float = 0.95,
+    *,
+    clip: float | None = 1.0,
+    min_ndim: int = 2,
+    max_ndim: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""The approximate MARS correction, which costs no extra gradient.
 
@@ -32,15 +38,19 @@ def mars(
         c = g + \gamma \frac{\beta_1}{1 - \beta_1} (g - g')
 
     :math:`g'` is the previous step's gradient, at first 0. Each leaf of :math:`c` is then clipped.
-    MARS-AdamW with its authors' defaults is
-    `optax.chain(mars(), optax.adamw(rate, b1=0.95, b2=0.99))`. Without the clip this is much like
-    Nesterov momentum, so compare it with :func:`optax.nadamw`.
+    `optax.chain(mars(), optax.adamw(rate, b1=0.95, b2=0.99))` is MARS-AdamW as timm has it. The
+    method's authors correct only matrices, and no convolution's kernel: that is `max_ndim=2`.
+    Without the clip this is much like Nesterov momentum, so compare it with :func:`optax.nadamw`.
+
+    It must see the optimizer's own steps. With gradient accumulation, put it inside
+    `optax.MultiSteps`, and not before. It cannot see that itself, but :func:`check_chain` can.
 
     Args:
         gamma: The correction's strength.
         b1: The momentum of the optimizer that follows, in [0, 1).
         clip: The largest norm of a corrected leaf, or None for no limit.
         min_ndim: Leaves with fewer axes, by default biases and scales, pass through.
+        max_ndim: Leaves with more axes pass through. None sets no limit.
 
     Returns:
         A :class:`optax.GradientTransformationExtraArgs`.
@@ -55,7 +65,7 @@ def mars(
     References:
         Yuan, Liu, Wu, Zhou and Gu, `MARS <https://arxiv.org/abs/2411.10438>`_, 2024
     """
-    correct = _corrector(gamma, b1, clip, min_ndim)
+    correct = _corrector(gamma, b1, clip, min_ndim, max_ndim)
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
@@ -70,19 +80,37 @@ def mars(
         kept = lambda g, old: jnp.where(jnp.isfinite(g).all(), g.astype(old.dtype), old)
         return correct(updates, previous), MARSState(jax.tree.map(kept, grads, previous))
 
-    init_fn = lambda params: MARSState(_precision.wide_zeros(params))
+    def init_fn(params: optax.Params) -> MARSState:
+        is_one_vector = isinstance(params, jax.Array) and params.ndim == 1
+        if is_one_vector and not _checks.is_traced(min_ndim) and min_ndim > 1:
+            warnings.warn(
+                f"`mars` will correct nothing: it has one vector, and `min_ndim` is {min_ndim}. "
+                "Lower that, or if it is inside `optax.flatten`, chain it before the wrapper.",
+                stacklevel=2,
+            )
+        return MARSState(_precision.wide_zeros(params))
+
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
 def exact_mars(
-    gamma: float = 0.025, b1: float = 0.95, *, clip: float | None = 1.0, min_ndim: int = 2
+    gamma: float = 0.025,
+    b1: float = 0.95,
+    *,
+    clip: float | None = 1.0,
+    min_ndim: int = 2,
+    max_ndim: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Like :func:`mars`, but with this batch's gradient at the previous parameters as :math:`g'`.
 
     That is two gradients for each step. ``update`` needs the parameters, and the keyword
     ``snapshot_grad_fn`` of :func:`alpha_svrg`. There is no snapshot to take.
+
+    Put it first in a chain, and not inside `masked` or `partition`. It is wrong both before and
+    inside `optax.MultiSteps`, so accumulate in the function that gives the gradient.
+    :func:`check_chain` refuses these places.
     """
-    correct = _corrector(gamma, b1, clip, min_ndim)
+    correct = _corrector(gamma, b1, clip, min_ndim, max_ndim)
 
     def update_fn(
         updates: optax.Updates,
@@ -99,8 +127,10 @@ def exact_mars(
                 "`exact_mars` needs the parameters in `update`, and `snapshot_grad_fn`, a function "
                 "from parameters to this batch's gradient. `mars` needs neither."
             )
+        remedy = "Call `init` on the parameters being trained."
+        _checks.aligned("opt_state", state.previous_params, params, remedy)
         previous = snapshot_grad_fn(_axes.sharded_like(state.previous_params, params))
-        remedy = "It must match the gradients leaf for leaf."
+        remedy = "It must match the gradients leaf for leaf, so chain `exact_mars` before any mask."
         previous = _checks.aligned("snapshot_grad_fn(previous)", previous, updates, remedy)
         params = _checks.aligned("params", params, state.previous_params, remedy)
         params = _axes.sharded_like(params, state.previous_params)
@@ -110,7 +140,9 @@ def exact_mars(
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def _corrector(gamma: float, b1: float, clip: float | None, min_ndim: int) -> Callable[..., Any]:
+def _corrector(
+    gamma: float, b1: float, clip: float | None, min_ndim: int, max_ndim: int | None
+) -> Callable[..., Any]:
     _checks.finite_number("gamma", gamma)
     _estimate.check_share("b1", b1, 0.95)
     if clip is not None:
@@ -127,6 +159,7 @@ def _corrector(gamma: float, b1: float, clip: float | None, min_ndim: int) -> Ca
         if clip is not None:
             norm = jnp.sqrt(_precision.real_product(c, c).sum())
             c = c / jnp.maximum(1, norm / jnp.asarray(clip, norm.dtype)).astype(dtype)
-        return jnp.where(grad.ndim >= min_ndim, c.astype(grad.dtype), grad)
+        chosen = (grad.ndim >= min_ndim) & (max_ndim is None or grad.ndim <= max_ndim)
+        return jnp.where(chosen, c.astype(grad.dtype), grad)
 
     return lambda grads, previous: jax.tree.map(leaf, grads, previous)

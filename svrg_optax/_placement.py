@@ -1,115 +1,262 @@
-"""Finds the SVRG state in an optimizer state, and refuses placements that would be wrong."""
+"""Refuses a chain in which one of this library's transformations would silently go wrong.
 
+Optax tells a transformation nothing about what surrounds it. The state of the whole optimizer does
+show that, so the functions that are given this state check it.
+"""
+
+import enum
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import optax
 
-from svrg_optax import _correction
 from svrg_optax._adaptive_saga import AdaptiveSAGAState
 from svrg_optax._adaptive_svrg import AdaptiveSVRGState
 from svrg_optax._alpha_saga import AlphaSAGAState
 from svrg_optax._alpha_svrg import AlphaSVRGState
+from svrg_optax._mars import ExactMARSState, MARSState
+from svrg_optax._prox_link import PenaltyState
 
-SVRGState = AlphaSVRGState | AdaptiveSVRGState
-SAGAState = AlphaSAGAState | AdaptiveSAGAState
-State = SVRGState | SAGAState
+# The transformation that each state belongs to.
+NAMES: dict[type, str] = {
+    AlphaSVRGState: "alpha_svrg",
+    AdaptiveSVRGState: "adaptive_svrg",
+    AlphaSAGAState: "alpha_saga",
+    AdaptiveSAGAState: "adaptive_saga",
+    MARSState: "mars",
+    ExactMARSState: "exact_mars",
+    PenaltyState: "prox.transform",
+}
+_SVRG, _SAGA = (AlphaSVRGState, AdaptiveSVRGState), (AlphaSAGAState, AdaptiveSAGAState)
+_MARS, _EXACT_MARS, _PROX = (MARSState,), (ExactMARSState,), (PenaltyState,)
 
-_MASKS = "it does not mask the snapshot's gradient"
+# Optax's wrappers, by the names of their states. Not every release has all of them.
 _WRAPPERS = {
-    optax.MultiStepsState: ("MultiSteps", "it keeps only the last micro-batch's keywords"),
-    optax.PartitionState: ("partition", _MASKS),
-    optax.MaskedState: ("masked", _MASKS),
+    "MultiStepsState": "MultiSteps",
+    "ApplyEvery": "apply_every",
+    "MaskedState": "masked",
+    "PartitionState": "partition",
+    "ConditionallyMaskState": "conditionally_mask",
+    "LookaheadState": "lookahead",
+    "MechanicState": "contrib.mechanize",
+    "ScheduleFreeState": "contrib.schedule_free",
+    "SAMState": "contrib.sam",
+    "GaLoreState": "contrib.galore",
 }
 
 
-def is_state(node: Any) -> bool:
-    return isinstance(node, State)
+_OPAQUE_SAM = "contrib.sam(opaque_mode=True)"  # It takes one step for each call.
 
 
-def find(opt_state: optax.OptState) -> State:
-    """Returns the one SVRG or SAGA state in `opt_state`."""
-    states = list(_search(opt_state))
-    if not states:
-        for path, node in jax.tree.leaves_with_path(opt_state, _is_bare_state):
-            if _is_bare_state(node):
-                raise ValueError(
-                    f"`opt_state` holds SVRG's fields as a {type(node).__name__}, at "
-                    f"{jax.tree_util.keystr(path) or 'the root'}. {_correction.RESTORE}"
-                )
-        raise ValueError(
-            "`opt_state` holds no SVRG state. Put one of SVRG's or SAGA's transformations first "
-            "in the chain, and pass the state from its `init`. For an `nnx.Optimizer`, use "
-            "`svrg_optax.nnx.take_snapshot`, and give the readers `optimizer.opt_state`."
-        )
-    if len(states) > 1:
-        raise ValueError(
-            f"`opt_state` holds {len(states)} SVRG states. Use one SVRG transformation in an "
-            "optimizer, and pass one optimizer's state at a time."
-        )
-    return states[0]
+class _Place(enum.Enum):
+    BEFORE = "before"
+    INSIDE = "inside"
+    AFTER = "after"
 
 
-def find_svrg(opt_state: optax.OptState) -> SVRGState:
-    if not isinstance(state := find(opt_state), SVRGState):
-        raise ValueError(
-            "`opt_state` holds SAGA's table, and SAGA has no snapshot. Drop this call."
-        )
-    return state
+class _Rule(NamedTuple):
+    """These links are wrong in this place, relative to any of these wrappers."""
+
+    links: tuple[type, ...]
+    place: _Place
+    wrappers: tuple[str, ...]
+    reason: str
+    remedy: str
 
 
-def find_saga(opt_state: optax.OptState) -> SAGAState:
-    if not isinstance(state := find(opt_state), SAGAState):
-        raise ValueError("`opt_state` holds SVRG's snapshot, and no table. Use `snapshot_status`.")
-    return state
+_PUT_BEFORE = "Chain it before the wrapper: `optax.chain({link}, optax.{wrapper}(...))`."
+_PUT_INSIDE = "Put it inside, in one chain with the optimizer."
+_ACCUMULATE = (
+    "Accumulate inside the function that gives the gradient, or use `mars` inside `MultiSteps`."
+)
+_PENALISE = "Add a smooth penalty to the loss, or leave the wrapper out."
+_RULES = (
+    _Rule(
+        _SVRG + _SAGA,
+        _Place.INSIDE,
+        ("MultiSteps",),
+        "it would get the mean gradient of several micro-batches, with the last one's keywords",
+        _PUT_BEFORE,
+    ),
+    _Rule(
+        _EXACT_MARS,
+        _Place.INSIDE,
+        ("MultiSteps",),
+        "it would subtract one micro-batch's gradient from the mean of several",
+        _ACCUMULATE,
+    ),
+    _Rule(
+        _MARS + _EXACT_MARS,
+        _Place.BEFORE,
+        ("MultiSteps", "apply_every"),
+        "it would clip each micro-batch, and take differences between micro-batches",
+        _ACCUMULATE,
+    ),
+    _Rule(
+        _MARS,
+        _Place.AFTER,
+        ("apply_every",),
+        "it would take differences from the zeros between the steps",
+        _ACCUMULATE,
+    ),
+    _Rule(
+        _SVRG + _EXACT_MARS,
+        _Place.INSIDE,
+        ("masked", "partition"),
+        "the wrapper does not mask the gradient that `snapshot_grad_fn` gives",
+        _PUT_BEFORE,
+    ),
+    _Rule(
+        _SVRG + _SAGA,
+        _Place.INSIDE,
+        ("contrib.mechanize",),
+        "Mechanic would tune its rate on the uncorrected gradient",
+        _PUT_BEFORE,
+    ),
+    _Rule(
+        _SVRG + _SAGA + _EXACT_MARS,
+        _Place.INSIDE,
+        ("lookahead", "contrib.sam", _OPAQUE_SAM),
+        "the wrapper passes on no keywords, and may reset the state or skip its steps",
+        "Call its `update` alone, and hand the result on as the gradients.",
+    ),
+    _Rule(
+        _MARS + _EXACT_MARS,
+        _Place.BEFORE,
+        ("contrib.sam", _OPAQUE_SAM),
+        "it would correct the gradients that only seek a worse point nearby",
+        "Put `mars` inside, in one chain with the main optimizer.",
+    ),
+    _Rule(
+        _SVRG + _SAGA,
+        _Place.BEFORE,
+        (_OPAQUE_SAM,),
+        "the step would be made from the uncorrected result of SAM's `grad_fn`",
+        "Compute SAM's gradient yourself, and pass it to a chain without the wrapper.",
+    ),
+    _Rule(
+        _SVRG + _SAGA + _MARS + _EXACT_MARS,
+        _Place.INSIDE,
+        ("contrib.galore",),
+        "the gradients there are in a basis that changes",
+        _PUT_BEFORE,
+    ),
+    _Rule(
+        _PROX,
+        _Place.AFTER,
+        ("MultiSteps", "conditionally_mask", "lookahead", "contrib.sam"),
+        "it would also shrink the parameters where the wrapper takes no step",
+        _PUT_INSIDE,
+    ),
+    _Rule(
+        _PROX,
+        _Place.AFTER,
+        ("apply_every",),
+        "it would also shrink the parameters between the steps",
+        "Use `optax.MultiSteps`, with the optimizer and the penalty inside.",
+    ),
+    _Rule(
+        _PROX,
+        _Place.INSIDE,
+        ("contrib.mechanize", "contrib.schedule_free", "contrib.galore"),
+        "the wrapper does not add these updates to the parameters as they are",
+        _PENALISE,
+    ),
+    _Rule(
+        _PROX,
+        _Place.AFTER,
+        ("contrib.mechanize", "contrib.schedule_free"),
+        "the wrapper computes the parameters from its own state, which the penalty never reaches",
+        _PENALISE,
+    ),
+)
 
 
-def refuse_mechanize(opt_state: optax.OptState) -> None:
-    """Apart from :func:`find`, so that such a state can still be read."""
-    is_mechanic = lambda node: isinstance(node, optax.contrib.MechanicState)
-    for path, node in jax.tree.leaves_with_path(opt_state, is_mechanic):
-        if is_mechanic(node) and _holds_state(node):
-            raise ValueError(
-                f"`opt_state` has SVRG inside `optax.contrib.mechanize`, at "
-                f"{jax.tree_util.keystr(path) or 'the root'}, which would tune its rate on the "
-                "uncorrected gradient. Chain SVRG before it: "
-                "`optax.chain(svrg, optax.contrib.mechanize(...))`."
-            )
+class Misplaced(NamedTuple):
+    link: Any  # Its state.
+    wrapper: str | None
+    message: str
 
 
-def _is_bare_state(node: Any) -> bool:
-    kinds = (AlphaSVRGState, AlphaSAGAState)
-    return isinstance(node, Mapping) and any(set(kind._fields) <= set(node) for kind in kinds)
+def check_chain(opt_state: optax.OptState) -> None:
+    """Raises a `ValueError` if a transformation of this library is where it would be wrong.
+
+    :func:`take_snapshot` and :func:`table_status` make this check themselves. Call it once on the
+    result of `init` if you use neither, as with :func:`mars` or a penalty alone. It reads only the
+    state's structure, so the state may be abstract.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, svrg_optax as svrg
+        >>> tx = optax.MultiSteps(optax.chain(svrg.mars(), optax.adamw(1e-3)), 4)
+        >>> svrg.check_chain(tx.init(jnp.zeros((8, 8))))
+    """
+    for problem in misplaced(opt_state):
+        raise ValueError(problem.message)
 
 
-def _holds_state(node: Any) -> bool:
-    return any(map(is_state, jax.tree.leaves(node, is_leaf=is_state)))
-
-
-def _search(node: Any) -> Iterator[State]:
-    if is_state(node):
-        yield node
+def misplaced(node: Any) -> Iterator[Misplaced]:
+    if _is_link(node) or not (links := _links(node)):
         return
-    if not _holds_state(node):
-        return
-    for wrapper, (name, reason) in _WRAPPERS.items():
-        if isinstance(node, wrapper):
-            raise ValueError(
-                f"`opt_state` has SVRG inside `optax.{name}`, which gives wrong gradients: "
-                f"{reason}. Chain SVRG before it: `optax.chain(svrg, optax.{name}(...))`."
-            )
-    children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
-    found = [list(_search(child)) for child in children]
+    yield from _broken_rules(links, _Place.INSIDE, [node])
+    children = _children(node)
     # These are the states of `chain` and `named_chain`, in the order of application.
-    if type(node) in (tuple, OrderedDict) and not found[0] and _is_optax_state(children[0]):
-        raise ValueError(
-            "`opt_state` has SVRG after another transformation. The correction is valid only on "
-            "raw gradients: move SVRG to the front of the chain, before clipping and scaling."
-        )
-    for states in found:
-        yield from states
+    if type(node) in (tuple, OrderedDict) and _is_optax_state(children[0]):
+        for index, child in enumerate(children):
+            if links := _links(child):
+                yield from _broken_rules(links, _Place.AFTER, _states(children[:index]))
+                yield from _broken_rules(links, _Place.BEFORE, _states(children[index + 1 :]))
+                yield from _not_first(links if index else [])
+    for child in children:
+        yield from misplaced(child)
+
+
+def _broken_rules(links: list[Any], place: _Place, states: list[Any]) -> Iterator[Misplaced]:
+    for wrapper in filter(None, map(_wrapper, states)):
+        for rule in _RULES:
+            if rule.place == place and wrapper in rule.wrappers:
+                for link in (link for link in links if isinstance(link, rule.links)):
+                    name = NAMES[type(link)]
+                    message = (
+                        f"`opt_state` has `{name}` {place.value} `optax.{wrapper}`, which is "
+                        f"wrong: {rule.reason}. {rule.remedy.format(link=name, wrapper=wrapper)}"
+                    )
+                    yield Misplaced(link, wrapper, message)
+
+
+def _not_first(links: list[Any]) -> Iterator[Misplaced]:
+    for link in links:
+        if isinstance(link, _SVRG + _SAGA + _EXACT_MARS):
+            message = (
+                f"`opt_state` has `{NAMES[type(link)]}` after another transformation. Its "
+                "correction is valid only on raw gradients: move it to the front of the chain, "
+                "before clipping and scaling."
+            )
+            yield Misplaced(link, None, message)
+
+
+def _is_link(node: Any) -> bool:
+    return type(node) in NAMES
+
+
+def _links(node: Any) -> list[Any]:
+    return list(filter(_is_link, jax.tree.leaves(node, is_leaf=_is_link)))
+
+
+def _wrapper(node: Any) -> str | None:
+    name = _WRAPPERS.get(type(node).__name__) if _is_from_optax(node) else None
+    return _OPAQUE_SAM if name == "contrib.sam" and node.cache is None else name
+
+
+def _states(node: Any) -> list[Any]:
+    """The states of all wrappers in `node`, at any depth."""
+    outermost = filter(_wrapper, jax.tree.leaves(node, is_leaf=lambda x: bool(_wrapper(x))))
+    return [state for outer in outermost for state in (outer, *_states(_children(outer)))]
+
+
+def _children(node: Any) -> list[Any]:
+    return jax.tree.leaves(node, is_leaf=lambda child: child is not node)
 
 
 def _is_optax_state(node: Any) -> bool:
@@ -118,4 +265,8 @@ def _is_optax_state(node: Any) -> bool:
         links = node.values() if isinstance(node, dict) else node
         return not links or any(map(_is_optax_state, links))
     by_convention = isinstance(node, tuple) and type(node).__name__.endswith("State")
-    return by_convention or type(node).__module__.partition(".")[0] == "optax"
+    return by_convention or _is_from_optax(node)
+
+
+def _is_from_optax(node: Any) -> bool:
+    return type(node).__module__.partition(".")[0] == "optax"

@@ -1,5 +1,6 @@
 """Takes a snapshot, and reads an optimizer's SVRG or SAGA state."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _axes, _checks, _placement, _precision
+from svrg_optax import _axes, _checks, _finding, _placement, _precision
 
 
 class SnapshotStatus(NamedTuple):
@@ -44,12 +45,12 @@ def take_snapshot(
         `opt_state` with the new snapshot, and nothing else changed.
 
     Raises:
-        ValueError: If the trees do not match the state, or SVRG is placed where it would be
-            wrong: after another transformation, or inside `MultiSteps`, `masked`, `partition` or
+        ValueError: If the trees do not match the state, or :func:`check_chain` refuses it. SVRG
+            is wrong after another transformation, or inside `MultiSteps`, `masked`, `partition` or
             `mechanize`.
     """
-    state = _placement.find_svrg(opt_state)
-    _placement.refuse_mechanize(opt_state)
+    state = _finding.find_svrg(opt_state)
+    _placement.check_chain(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
     params = _checks.aligned("params", params, state.snapshot, remedy)
     full_grad = _checks.aligned("full_grad", full_grad, state.full_grad, remedy)
@@ -70,30 +71,32 @@ def take_snapshot(
             stacklevel=2,
         )
     return jax.tree.map(
-        lambda node: new if node is state else node, opt_state, is_leaf=_placement.is_state
+        lambda node: new if node is state else node, opt_state, is_leaf=_finding.is_state
     )
 
 
 def snapshot_params(opt_state: optax.OptState) -> optax.Params:
     """Returns the snapshot's parameters, or the initial ones before any snapshot."""
-    return _placement.find_svrg(opt_state).snapshot
+    return _finding.find_svrg(opt_state).snapshot
 
 
 def snapshot_status(opt_state: optax.OptState) -> SnapshotStatus:
     """Returns `(active, rejected)`: if the last snapshot was accepted, and how many were not."""
-    state = _placement.find_svrg(opt_state)
+    state = _finding.find_svrg(opt_state)
     return SnapshotStatus(_unbox(state.active), _unbox(state.rejected))
 
 
 def table_status(opt_state: optax.OptState) -> TableStatus:
     """Returns `(filled, rejected)`: the rows of SAGA's table that have been written, and the steps
-    that wrote none, because their `batch_index` was out of range or their gradient not finite.
+    that wrote none, because they had no valid row or their gradient was not finite.
 
-    Like :func:`take_snapshot`, it raises if the transformation is misplaced in its chain.
+    If several parts of a partition have tables, the counts are the worst among them. Like
+    :func:`take_snapshot`, it raises if :func:`check_chain` refuses the state.
     """
-    state = _placement.find_saga(opt_state)
-    _placement.refuse_mechanize(opt_state)
-    return TableStatus(_unbox(state.filled).sum(axis=-1), _unbox(state.rejected))
+    tables = _finding.find_tables(opt_state)
+    _placement.check_chain(opt_state)
+    filled = functools.reduce(jnp.minimum, (_unbox(x.filled).sum(axis=-1) for x in tables))
+    return TableStatus(filled, functools.reduce(jnp.maximum, (_unbox(x.rejected) for x in tables)))
 
 
 def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) -> Any:
@@ -104,9 +107,9 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
         per_leaf: Returns a tree like the parameters, of each leaf's mean coefficient. By default
             the result is one scalar, the mean over all floating-point elements.
     """
-    state = _placement.find(opt_state)
+    state = _finding.find(opt_state)
     values = _unbox(state.coefficients)
-    if isinstance(state, _placement.SVRGState):
+    if isinstance(state, _finding.SVRGState):
         leaves, structure = jax.tree.flatten(state.snapshot)
         trained = list(map(_precision.is_inexact, leaves))
     else:

@@ -6,7 +6,7 @@ import jax
 import optax
 from jax.sharding import Mesh
 
-from svrg_optax import _placement, _sharding
+from svrg_optax import _finding, _sharding
 from svrg_optax._passes import devices
 
 # These fields have an entry for each leaf or each row, and every device reads them all.
@@ -14,7 +14,7 @@ _BOOKKEEPING = ("coefficients", "covariance", "variance", "filled")
 
 
 def state_shardings(opt_state: optax.OptState, mesh: Mesh, axis_name: str = "data") -> Any:
-    """Returns a tree of `NamedSharding`s that splits an optimizer's state over a mesh's axis.
+    """Returns a tree of shardings that splits an optimizer's state over a mesh's axis.
 
     The parameters can then stay replicated, while each device holds only its share of the table,
     the snapshot and the base optimizer's moments. Pass the tree as the `out_shardings` of a jitted
@@ -50,8 +50,8 @@ def state_shardings(opt_state: optax.OptState, mesh: Mesh, axis_name: str = "dat
         return jax.tree.map(split, value, value)
 
     def for_node(node: Any) -> Any:
-        if _placement.is_state(node):
+        if _finding.is_state(node):
             return node._make(for_field(node, name) for name in node._fields)
         return split(node, node)
 
-    return jax.tree.map(for_node, opt_state, is_leaf=_placement.is_state)
+    return jax.tree.map(for_node, opt_state, is_leaf=_finding.is_state)

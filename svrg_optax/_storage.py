@@ -99,6 +99,18 @@ def _described(shape: tuple[int, ...], dtype: np.dtype) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), stored)
 
 
+def holds(rows: Any, count: int, shape: tuple[int, ...]) -> bool:
+    """Whether `rows` has the shapes of `count` stored gradients of `shape`."""
+    if not is_quantised(rows):
+        return np.shape(rows) == (count, *shape)
+    codes, scales = (x.shape for x in _described(shape, dtype_of(rows)))
+    options = [codes]
+    if dtype_of(rows) == jnp.int4:  # In `shard_map`, the whole leaf decides where the pairs lie.
+        options += [(*shape[:i], (n + 1) // 2, *shape[i + 1 :]) for i, n in enumerate(shape)]
+    fitting = [((count, *option), (count, *scales)) for option in options]
+    return tuple(map(np.shape, rows)) in fitting
+
+
 def size_in_bytes(tree: Any) -> int:
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
 

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from svrg_optax import (
     _axes,
+    _batch_index,
     _checks,
     _correction,
     _cpu,
@@ -58,11 +59,23 @@ def initial_fields(
     }
 
 
+def check_state(method: str, state: Any, kind: Any, num_batches: int) -> None:
+    """A checkpoint may be restored with no check of its shapes."""
+    _correction.check_state(state, kind)
+    if np.shape(state.filled) != (int(num_batches),):
+        raise ValueError(
+            f"`opt_state` has a table of {np.size(state.filled)} rows, but `{method}` was made "
+            f"with `num_batches={num_batches}`. Rows belong to batches, so after a change of the "
+            "batch size or the data, start a new table with `init`."
+        )
+    _correction.check_per_leaf(state, state.mean)
+
+
 def correct(
     grads: optax.Updates,
     state: Any,
     coefficient: Any,
-    batch_index: Any,
+    row: _batch_index.Row,
     *,
     memory: Any = 0.0,
     ready: Any = True,
@@ -72,10 +85,11 @@ def correct(
 
     The new row is `memory` times the old, and the rest `grads`. A first visit stores `grads`.
     """
-    index, valid = _checked_index(batch_index, len(state.filled))
+    index, valid = row
     given, grads = grads, _precision.without_float0(grads)
     remedy = "Call `init` on the parameters being trained."
     mean = _checks.aligned("opt_state", state.mean, grads, remedy)
+    _check_rows(state.table, mean, len(state.filled))
     alphas = _correction.coefficient_tree(coefficient, grads)
     wide = jax.tree.map(lambda g, m: jnp.asarray(g, m.dtype), grads, mean)
 
@@ -149,24 +163,18 @@ def _fits(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:
     return _axes.all_over_shards(fits, like=state.filled)
 
 
-def _checked_index(batch_index: Any, size: int) -> tuple[jax.Array, jax.Array]:
-    """Returns an index that is safe to use, and whether it is the user's."""
-    if batch_index is None:
-        raise ValueError(
-            "SAGA's `update` needs `batch_index`, the number of this batch among the fixed ones. "
-            "If your trainer does not forward keywords, as `TrainState.apply_gradients` does not, "
-            "call SAGA's `update` alone and hand its output on as the gradients."
-        )
-    if np.ndim(batch_index) or not jnp.issubdtype(jnp.result_type(batch_index), jnp.integer):
-        raise TypeError(
-            f"`batch_index` must be one integer, got {jnp.result_type(batch_index)} of shape "
-            f"{np.shape(batch_index)}. It numbers the batch, and not its examples."
-        )
-    if not _checks.is_traced(batch_index) and not 0 <= int(batch_index) < size:
-        raise IndexError(f"`batch_index` is {batch_index}, but the table has rows 0 to {size - 1}.")
-    index = jnp.asarray(batch_index).astype(int)
-    valid = (index >= 0) & (index < size)
-    return jnp.where(valid, index, 0).astype(jnp.int32), valid
+def _check_rows(table: Any, mean: Any, count: int) -> None:
+    leaves = jax.tree.leaves_with_path(mean)
+    remedy = "It belongs to other parameters, or is damaged. Start a new table with `init`."
+    if len(table) != len(leaves):
+        raise ValueError(f"`opt_state` has rows for {len(table)} of {len(leaves)} leaves. {remedy}")
+    for rows, (path, leaf) in zip(table, leaves, strict=True):
+        if rows is not None and not _storage.holds(rows, count, np.shape(leaf)):
+            raise ValueError(
+                f"`opt_state` has rows of shape {jax.tree.map(np.shape, rows)} at "
+                f"{jax.tree_util.keystr(path) or 'the root'}, where {count} rows of shape "
+                f"{np.shape(leaf)} are expected. {remedy}"
+            )
 
 
 def _check_size(params: list[Any], count: int, dtype: DTypeLike | None, limit: int | None) -> None:

@@ -16,6 +16,7 @@ import optax
 
 from svrg_optax import _checks, _inputs, _precision
 from svrg_optax._prox import Mask, Prox, Term
+from svrg_optax._prox_link import PenaltyState
 
 __all__ = [
     "Prox",
@@ -193,6 +194,10 @@ def transform(prox: Prox, learning_rate: optax.ScalarOrSchedule) -> optax.Gradie
     its own, and so settle at a differently weighted penalty; bounds hold under any optimizer.
     Zeros are exact. Other bounds hold up to the rounding of `optax.apply_updates`.
 
+    A penalty shrinks the parameters at every call. So with `optax.MultiSteps`, or any wrapper that
+    skips steps, put it inside, beside the optimizer. It does not suit `schedule_free` or
+    `mechanize`. It cannot see a wrapper itself, but :func:`svrg_optax.check_chain` can.
+
     Args:
         prox: A penalty or constraint.
         learning_rate: A number or a schedule.
@@ -212,7 +217,8 @@ def transform(prox: Prox, learning_rate: optax.ScalarOrSchedule) -> optax.Gradie
 
     def init_fn(params: optax.Params) -> optax.ScaleByScheduleState:
         del params
-        return optax.ScaleByScheduleState(jnp.zeros((), jnp.int32))
+        penalises = any(term.penalty is not None for term in prox._terms)
+        return (PenaltyState if penalises else optax.ScaleByScheduleState)(jnp.zeros((), jnp.int32))
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
@@ -222,7 +228,7 @@ def transform(prox: Prox, learning_rate: optax.ScalarOrSchedule) -> optax.Gradie
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         moved = prox(optax.apply_updates(params, updates), rate)
         count = optax.safe_increment(state.count)
-        return optax.tree.sub(moved, params), optax.ScaleByScheduleState(count)
+        return optax.tree.sub(moved, params), state._replace(count=count)
 
     return optax.GradientTransformation(init_fn, update_fn)
 

@@ -38,6 +38,26 @@ def test_against_numpy_with_donation(factory, options):
     assert_close(params, by_hand(factory is svrg.exact_mars, **options))
 
 
+@pytest.mark.parametrize("factory", [svrg.mars, svrg.exact_mars])
+def test_the_authors_choice_of_leaves(factory):
+    grads = {"kernel": np.ones((3, 3, 2, 2), "f4"), "matrix": np.ones((2, 2), "f4")}
+    keywords = {"snapshot_grad_fn": optax.tree.zeros_like}
+    for options, kernel in (({}, 1 / 6), ({"max_ndim": 2}, 1)):
+        tx = factory(**options)
+        updates, _ = tx.update(grads, tx.init(grads), grads, **keywords)
+        assert_close(updates, {"kernel": kernel * grads["kernel"], "matrix": grads["matrix"] / 2})
+
+
+@pytest.mark.parametrize("clip", [1.0, None])
+def test_inside_multi_steps_it_gives_the_step_of_the_larger_batch(clip):
+    halves = [jax.tree.map(lambda x, i=i: x[i : i + 4], b) for b in 2 * BATCHES for i in (0, 4)]
+    tx, params = optax.MultiSteps(optax.chain(svrg.mars(clip=clip), ADAMW), 2), PARAMS
+    state, step = tx.init(params), jax.jit(oracles.make_step(tx))
+    for batch in halves:
+        params, state = step(params, state, batch)
+    assert_close(params, by_hand(exact=False, clip=clip))
+
+
 def test_a_gradient_that_is_not_finite_is_not_remembered():
     tx = svrg.mars(gamma=0.5, b1=0.5, clip=None, min_ndim=0)
     _, state = tx.update(1.0, tx.init(0.0))

@@ -96,8 +96,11 @@ def test_schedules_count_micro_batches():
 @pytest.mark.parametrize(
     ("build", "remedy"),
     [
-        (lambda tx: optax.MultiSteps(optax.chain(tx, SGD), 2), r"chain\(svrg, optax.MultiSteps"),
-        (lambda tx: optax.masked(tx, MASK), r"chain\(svrg, optax.masked"),
+        (
+            lambda tx: optax.MultiSteps(optax.chain(tx, SGD), 2),
+            r"chain\(\w+_svrg, optax.MultiSteps",
+        ),
+        (lambda tx: optax.masked(tx, MASK), r"chain\(\w+_svrg, optax.masked"),
         (lambda tx: optax.partition({"one": tx, "two": SGD}, LABELS), "svrg, optax.partition"),
         (lambda tx: optax.chain(optax.clip_by_global_norm(1.0), tx, SGD), "to the front"),
         (lambda tx: optax.chain(optax.adamw(0.1), optax.chain(tx)), "to the front"),

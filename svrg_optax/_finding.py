@@ -1,0 +1,89 @@
+"""Finds the state of SVRG or SAGA, at any depth of an optimizer's state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import optax
+
+from svrg_optax import _correction, _placement
+from svrg_optax._adaptive_saga import AdaptiveSAGAState
+from svrg_optax._adaptive_svrg import AdaptiveSVRGState
+from svrg_optax._alpha_saga import AlphaSAGAState
+from svrg_optax._alpha_svrg import AlphaSVRGState
+
+SVRGState = AlphaSVRGState | AdaptiveSVRGState
+SAGAState = AlphaSAGAState | AdaptiveSAGAState
+State = SVRGState | SAGAState
+
+
+def is_state(node: Any) -> bool:
+    return isinstance(node, State)
+
+
+def find(opt_state: optax.OptState) -> State:
+    """Returns the one SVRG or SAGA state in `opt_state`."""
+    first, *others = states = _find_all(opt_state)
+    if others:
+        kind = "SVRG" if isinstance(first, SVRGState) else "SAGA"
+        raise ValueError(
+            f"`opt_state` holds {len(states)} {kind} states, of {_names(states)}, and this reads "
+            "one. Pass one optimizer's state at a time, or one part of a partition's."
+        )
+    return first
+
+
+def find_svrg(opt_state: optax.OptState) -> SVRGState:
+    if not isinstance(state := find(opt_state), SVRGState):
+        raise ValueError(
+            f"`opt_state` holds the table of {_names([state])}, and SAGA has no snapshot. "
+            "Drop this call."
+        )
+    return state
+
+
+def find_tables(opt_state: optax.OptState) -> list[SAGAState]:
+    """Each part of a partition may have a table of its own."""
+    states = _find_all(opt_state)
+    if not (tables := [state for state in states if isinstance(state, SAGAState)]):
+        raise ValueError(
+            f"`opt_state` holds the snapshot of {_names(states)}, and no table. "
+            "Use `snapshot_status`."
+        )
+    return tables
+
+
+def _find_all(opt_state: optax.OptState) -> list[State]:
+    states = list(filter(is_state, jax.tree.leaves(opt_state, is_leaf=is_state)))
+    if not states:
+        _explain_absence(opt_state)
+    for problem in _placement.misplaced(opt_state):
+        # A state that was stored inside `mechanize` can be read, so that it can be moved out.
+        if is_state(problem.link) and problem.wrapper != "contrib.mechanize":
+            raise ValueError(problem.message)
+    return states
+
+
+def _explain_absence(opt_state: optax.OptState) -> None:
+    for path, node in jax.tree.leaves_with_path(opt_state, _is_bare_state):
+        if _is_bare_state(node):
+            kind = "SAGA" if "table" in node else "SVRG"
+            raise ValueError(
+                f"`opt_state` holds {kind}'s fields as a {type(node).__name__}, at "
+                f"{jax.tree_util.keystr(path) or 'the root'}. {_correction.RESTORE}"
+            )
+    _placement.check_chain(opt_state)
+    raise ValueError(
+        "`opt_state` holds no SVRG state, and no table of SAGA. Put one of their transformations "
+        "first in the chain, and pass the state from its `init`. For an `nnx.Optimizer`, use "
+        "`svrg_optax.nnx.take_snapshot`, and give the readers `optimizer.opt_state`."
+    )
+
+
+def _is_bare_state(node: Any) -> bool:
+    kinds = (AlphaSVRGState, AlphaSAGAState)
+    return isinstance(node, Mapping) and any(set(kind._fields) <= set(node) for kind in kinds)
+
+
+def _names(states: list[State]) -> str:
+    return " and ".join(sorted({f"`{_placement.NAMES[type(state)]}`" for state in states}))

@@ -1,0 +1,282 @@
+"""Every link in and beside every wrapper of Optax. Each cell of `CELLS` is right, or is refused.
+
+A right cell is compared with the same wrapper around the link's twin, which is written in NumPy and
+knows nothing of the library.
+"""
+
+import copy
+
+import flax.serialization
+import jax
+import numpy as np
+import optax
+import pytest
+from sklearn.linear_model import Lasso
+
+import svrg_optax as svrg
+from tests.library import oracles, tables
+from tests.library.oracles import assert_close
+
+PARAMS, BATCHES = oracles.problem()
+ORDER, RATE, STRENGTH = tables.ORDER[:8], 0.02, 0.5
+FULL_GRAD = oracles.gradient(PARAMS, *BATCHES)
+TRAINED = {"w": True, "b": False}
+sometimes = lambda step: step % 3 != 1
+contrib = optax.contrib
+
+WRAPPERS = {
+    "chain": optax.chain,
+    "named_chain": lambda tx: optax.named_chain(("inner", tx)),
+    "with_extra_args_support": optax.with_extra_args_support,
+    "inject_hyperparams": lambda tx: optax.inject_hyperparams(lambda unused: tx)(unused=1.0),
+    "apply_if_finite": lambda tx: optax.apply_if_finite(tx, 3),
+    "MultiSteps": lambda tx: optax.MultiSteps(tx, 2).gradient_transformation(),
+    "masked": lambda tx: optax.chain(
+        optax.masked(tx, TRAINED), optax.freeze({"w": False, "b": True})
+    ),
+    "partition": lambda tx: optax.partition({True: tx, False: optax.sgd(RATE)}, TRAINED),
+    "selective_transform": lambda tx: optax.selective_transform(
+        tx, freeze_mask={"w": False, "b": True}
+    ),
+    "conditionally_mask": lambda tx: optax.conditionally_mask(tx, sometimes),
+    "conditionally_transform": lambda tx: optax.conditionally_transform(tx, sometimes),
+    "flatten": optax.flatten,
+    "lookahead": lambda tx: optax.lookahead(tx, 2, 0.5),
+    "split_real_and_imaginary": contrib.split_real_and_imaginary,
+    "schedule_free": lambda tx: contrib.schedule_free(tx, RATE),
+    "mechanize": lambda tx: contrib.mechanize(tx, s_init=0.05),
+    "sam": lambda tx: contrib.sam(tx, optax.chain(contrib.normalize(), optax.sgd(0.01))),
+    "galore": lambda tx: contrib.scale_by_galore(rank=2, update_proj_gap=3, base_optimizer=tx),
+    "apply_every": lambda tx: optax.chain(optax.apply_every(2), tx),
+}
+
+# For each link, the verdict inside the wrapper and then beside it. Beside is before the wrapper,
+# and for the penalty after it.
+#   ok  right
+#   no  refused by `check_chain`, and so by `take_snapshot` and `table_status`
+#   err refused by an error in `take_snapshot` or the first `update`, or by a warning in `init`
+#   lag `order` falls behind once the wrapper skips a call. No state shows this, so the docstring
+#       forbids it, and passing `batch_index` as well reveals it
+TABLE = """
+                          svrg     saga     ordered  mars     exact    prox
+chain                     ok  ok   ok  ok   ok  ok   ok  ok   ok  ok   ok  ok
+named_chain               ok  ok   ok  ok   ok  ok   ok  ok   ok  ok   ok  ok
+with_extra_args_support   ok  ok   ok  ok   ok  ok   ok  ok   ok  ok   ok  ok
+inject_hyperparams        ok  ok   ok  ok   ok  ok   ok  ok   ok  ok   ok  ok
+apply_if_finite           ok  ok   ok  ok   lag ok   ok  ok   ok  ok   ok  ok
+MultiSteps                no  ok   no  ok   no  ok   ok  no   no  no   ok  no
+masked                    no  ok   ok  ok   ok  ok   ok  ok   no  ok   ok  ok
+partition                 no  ok   ok  ok   ok  ok   ok  ok   no  ok   ok  ok
+selective_transform       no  ok   ok  ok   ok  ok   ok  ok   no  ok   ok  ok
+conditionally_mask        ok  ok   ok  ok   lag ok   ok  ok   ok  ok   ok  no
+conditionally_transform   ok  ok   ok  ok   lag ok   ok  ok   ok  ok   ok  ok
+flatten                   err ok   ok  ok   ok  ok   err ok   err ok   ok  ok
+lookahead                 no  ok   no  ok   no  ok   ok  ok   no  err  ok  no
+split_real_and_imaginary  err ok   err ok   ok  ok   ok  ok   err ok   ok  ok
+schedule_free             ok  ok   ok  ok   ok  ok   ok  ok   ok  ok   no  no
+mechanize                 no  ok   no  ok   no  ok   ok  ok   ok  ok   no  no
+sam                       no  err  no  err  no  ok   ok  no   no  no   ok  no
+galore                    no  ok   no  ok   no  ok   no  ok   no  ok   no  ok
+apply_every               no  ok   no  ok   no  ok   no  no   no  no   no  no
+"""
+_HEADER, *_ROWS = map(str.split, TABLE.strip().splitlines())
+CELLS = {
+    (link, place, wrapper): verdicts[2 * column + side]
+    for wrapper, *verdicts in _ROWS
+    for column, link in enumerate(_HEADER)
+    for side, place in enumerate(("inside", "beside"))
+}
+LINKS = {
+    "svrg": ("alpha_svrg", lambda: svrg.alpha_svrg(0.6)),
+    "saga": ("alpha_saga", lambda: svrg.alpha_saga(0.6, 3)),
+    "ordered": ("adaptive_saga", lambda: svrg.adaptive_saga(3, order=jax.numpy.array(ORDER).take)),
+    "mars": ("mars", svrg.mars),
+    "exact": ("exact_mars", svrg.exact_mars),
+    "prox": ("prox.transform", lambda: svrg.prox.transform(svrg.prox.l1(STRENGTH), RATE)),
+}
+
+
+class Twin:
+    """A link in NumPy. Its state is the number of its calls that the wrapper has kept."""
+
+    def __init__(self, link):
+        self.link, self.index = link, None
+        self.history = [{"saga": tables.Fixed(0.6), "ordered": tables.Adaptive(0.9)}.get(link)]
+
+    def transformation(self):
+        return optax.GradientTransformation(lambda _: np.int32(0), self.update)
+
+    def update(self, updates, kept, params):
+        del self.history[int(kept) + 1 :]
+        names = [path[0].key if path else "" for path, _ in jax.tree.leaves_with_path(updates)]
+        as_dict = lambda tree: dict(zip(names, map(np.float64, jax.tree.leaves(tree)), strict=True))
+        result, memory = self.step(
+            as_dict(updates), copy.deepcopy(self.history[-1]), params, as_dict
+        )
+        self.history.append(memory)
+        leaves = [jax.numpy.float32(result[name]) for name in names]
+        return jax.tree.unflatten(jax.tree.structure(updates), leaves), kept + 1
+
+    def step(self, g, memory, params, as_dict):
+        batch = BATCHES[self.index]
+        if self.link == "svrg":
+            return oracles.Fixed(0.6)(g, oracles.gradient(PARAMS, batch), FULL_GRAD), None
+        if self.link in ("saga", "ordered"):
+            return memory(g, self.index), memory
+        if self.link == "prox":
+            w, shrink = as_dict(params), lambda x: x - np.clip(x, -RATE * STRENGTH, RATE * STRENGTH)
+            return {k: shrink(w[k] + g[k]) - w[k] for k in g}, None
+        if self.link == "exact":
+            before, memory = oracles.gradient(memory or PARAMS, batch), params
+        else:
+            before, memory = memory or dict.fromkeys(g, 0), g
+        c = {k: g[k] + 0.025 * 0.95 / 0.05 * (g[k] - before[k]) for k in g}
+        return {k: c[k] / max(1, np.linalg.norm(c[k])) if k == "w" else g[k] for k in g}, memory
+
+
+def placed(tx, link, place, wrapper):
+    if wrapper == "galore" and not hasattr(contrib, "scale_by_galore"):
+        pytest.skip("This Optax has no GaLore")
+    wrap, sgd = WRAPPERS[wrapper], optax.sgd(RATE)
+    if place == "inside":
+        return wrap(optax.chain(sgd, tx) if link == "prox" else optax.chain(tx, sgd))
+    return optax.chain(wrap(sgd), tx) if link == "prox" else optax.chain(tx, wrap(sgd))
+
+
+def train(tx, wrapper, start=lambda state: state, keywords=lambda index: {}):
+    """Optax's control flow runs in Python here, so the twin can be NumPy."""
+    params = jax.tree.map(jax.numpy.asarray, PARAMS)
+    state = start(tx.init(params))
+    if wrapper == "lookahead":
+        params = optax.LookaheadParams.init_synced(params)
+    for index in ORDER:
+        grads = oracles.gradient(getattr(params, "fast", params), BATCHES[index])
+        grads = jax.tree.map(jax.numpy.float32, grads)
+        updates, state = tx.update(grads, state, params, **keywords(index))
+        params = optax.apply_updates(params, updates)
+    return params
+
+
+def train_ours(link, place, wrapper):
+    tx = optax.chain(placed(LINKS[link][1](), link, place, wrapper))
+    svrg.check_chain(jax.eval_shape(tx.init, PARAMS))
+
+    def keywords(index):
+        if link in ("svrg", "exact"):
+            return {"batch": BATCHES[index]}
+        return {"batch_index": index} if link == "saga" else {}
+
+    @jax.jit
+    def update(*args, batch=None, **keywords):
+        fn = {} if batch is None else {"snapshot_grad_fn": oracles.grad_fn(batch)}
+        return tx.update(*args, **keywords, **fn)
+
+    snapshot = lambda state: (
+        svrg.take_snapshot(state, PARAMS, FULL_GRAD) if link == "svrg" else state
+    )
+    return train(tx._replace(update=update), wrapper, snapshot, keywords)
+
+
+def cells(verdict):
+    return pytest.mark.parametrize(
+        ("link", "place", "wrapper"), [cell for cell in CELLS if CELLS[cell] == verdict]
+    )
+
+
+@pytest.fixture(autouse=True)
+def _broadcasting_allowed(_strict):
+    with jax.numpy_rank_promotion("allow"):  # Some of the wrappers broadcast.
+        yield
+
+
+@cells("ok")
+def test_right(link, place, wrapper):
+    twin = Twin(link)
+
+    def note(index):
+        twin.index = index
+        return {}
+
+    with jax.disable_jit():
+        expected = train(
+            placed(twin.transformation(), link, place, wrapper), wrapper, keywords=note
+        )
+    assert_close(train_ours(link, place, wrapper), expected, 2e-5)
+
+
+@cells("no")
+def test_refused_by_name(link, place, wrapper):
+    name, make = LINKS[link]
+    state = jax.eval_shape(placed(make(), link, place, wrapper).init, PARAMS)
+    snapshot = lambda state: svrg.take_snapshot(state, PARAMS, PARAMS)
+    for reader in (svrg.check_chain, snapshot if link == "svrg" else svrg.table_status):
+        with pytest.raises(ValueError, match=f"`opt_state` has `{name}` (before|inside|after) "):
+            reader(state)
+
+
+@cells("err")
+def test_refused_at_once(link, place, wrapper):
+    with pytest.raises((ValueError, TypeError, UserWarning)):
+        train_ours(link, place, wrapper)
+
+
+@cells("lag")
+def test_a_skipped_call_is_revealed_by_the_batch_index(link, place, wrapper):
+    tx = placed(LINKS[link][1](), link, place, wrapper)
+    state, update = tx.init(PARAMS), jax.jit(tx.update)
+    for step, index in enumerate(ORDER[:3]):  # The wrappers skip step 1.
+        assert svrg.table_status(state).rejected == 0
+        grads = optax.tree.scale(np.nan if step == 1 else 1, PARAMS)
+        _, state = update(grads, state, PARAMS, batch_index=index)
+    assert svrg.table_status(state) == (1, 1)
+
+
+def test_sam_that_computes_its_own_gradient_would_discard_the_correction():
+    sam = contrib.sam(optax.sgd(RATE), optax.sgd(0.01), opaque_mode=True)
+    with pytest.raises(ValueError, match=r"`adaptive_saga` before `optax\.contrib\.sam"):
+        svrg.check_chain(optax.chain(LINKS["ordered"][1](), sam).init(PARAMS))
+
+
+@pytest.mark.parametrize(
+    "after", [svrg.prox.transform(svrg.prox.nonnegative(), 1), optax.scale_by_schedule(abs)]
+)
+def test_a_constraint_or_a_schedule_may_follow_accumulation(after):
+    tx = optax.chain(svrg.alpha_saga(1.0, 3), WRAPPERS["MultiSteps"](optax.sgd(RATE)), after)
+    assert svrg.table_status(tx.init(PARAMS)) == (0, 0)
+
+
+def test_a_penalty_under_accumulation_gives_the_lasso():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(8, 16, 4))
+    y = x @ [1, -2, 3, 0] + rng.normal(size=(8, 16))
+    inner = optax.chain(optax.sgd(0.1), svrg.prox.transform(svrg.prox.l1(0.3), 0.1))
+    saga = svrg.alpha_saga(1.0, 8)
+    tx = optax.chain(saga, optax.MultiSteps(inner, 4).gradient_transformation())
+    w, update = np.zeros(4, "f4"), jax.jit(tx.update)
+    state = tx.init(w)
+    for i in map(svrg.batch_order(8, 150), range(1200)):
+        updates, state = update(x[i].T @ (x[i] @ w - y[i]) / 16, state, w, batch_index=i)
+        w = w + np.asarray(updates)
+    lasso = Lasso(0.3, fit_intercept=False, tol=1e-10).fit(x.reshape(-1, 4), y.ravel())
+    assert_close(w, lasso.coef_, 1e-4)
+
+
+def test_a_penalty_continues_from_a_plain_stored_state():
+    tx = svrg.prox.transform(svrg.prox.l1(1.0), lambda count: 0.25 * count)
+    stored = optax.ScaleByScheduleState(np.int32(2))  # As a pickle of an earlier release holds it.
+    restored = flax.serialization.from_bytes(tx.init(0.0), flax.serialization.to_bytes(stored))
+    for state in (stored, restored):
+        assert tx.update(0.0, state, 3.0) == (-0.5, (3,))
+
+
+def test_frozen_weights_get_no_rows_and_each_part_may_have_a_table():
+    saga = svrg.alpha_saga(1.0, 3)
+    state = optax.selective_transform(saga, freeze_mask={"w": True, "b": False}).init(PARAMS)
+    assert max(leaf.size for leaf in jax.tree.leaves(state)) == 3 * 4
+    assert svrg.applied_coefficient(state) == 0
+    tx = optax.partition({True: saga, False: svrg.adaptive_saga(3)}, TRAINED)
+    _, state = tx.update(PARAMS, tx.init(PARAMS), batch_index=0)
+    _, state = tx.update(PARAMS | {"b": np.nan * PARAMS["b"]}, state, batch_index=1)
+    assert svrg.table_status(state) == (1, 1)
+    with pytest.raises(ValueError, match="2 SAGA states, of `adaptive_saga` and `alpha_saga`"):
+        svrg.applied_coefficient(state)
