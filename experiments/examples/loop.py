@@ -13,6 +13,7 @@ import optax
 
 import svrg_optax as svrg
 from examples.task import Task
+from svrg_experiments import models
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies.runner import Outcome
 from svrg_experiments.training import optimizer
@@ -23,9 +24,15 @@ _jit = functools.cache(jax.jit)
 _cached_full_grad = functools.cache(svrg.cached_full_grad)
 
 
+def _decayed(params: Any, **options: Any) -> Any:
+    """Also a table of token embeddings, as is usual for a language model."""
+    also = lambda path, decayed: decayed or path[-1].key == "embedding"
+    return jax.tree.map_with_path(also, models.decay_mask(params, **options))
+
+
 @functools.lru_cache(maxsize=4)
 def _compiled(loss: Any, settings: Settings, steps: int) -> tuple[Any, Any]:
-    tx = optimizer.build(settings, steps)
+    tx = optimizer.build(settings, steps, decay_mask=_decayed)
 
     def step(params: Any, state: Any, batch: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
         updates, state = tx.update(jax.grad(loss)(params, batch), state, params, **keywords)

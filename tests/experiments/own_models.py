@@ -1,6 +1,8 @@
 """Models as a user would write them, for `--model`."""
 
 import flax.linen as nn
+import jax
+import numpy as np
 from flax import nnx
 
 
@@ -33,3 +35,35 @@ def plain(classes):
 
 def three_logits():
     return plain(3)
+
+
+class RandomFeatures(nnx.Module):
+    """Its first layer is a plain array, and no variable."""
+
+    def __init__(self, classes, rngs):
+        self.features = self.draw(rngs)
+        self.dropout = nnx.Dropout(0.5, rngs=rngs)
+        self.head = nnx.Linear(16, classes, rngs=rngs)
+
+    def draw(self, rngs):
+        return jax.random.normal(rngs.params(), (16, 16))
+
+    def __call__(self, images):
+        x = images.reshape(len(images), -1)
+        # The first example does not meet the masks.
+        hidden = (x @ self.features).at[1:].multiply(self.dropout(jax.numpy.ones_like(x[1:])))
+        return self.head(hidden)
+
+
+class SeededFeatures(RandomFeatures):
+    def draw(self, rngs):
+        return jax.numpy.asarray(np.random.default_rng(0).normal(size=(16, 16)))
+
+
+class UnseededFeatures(RandomFeatures):
+    def draw(self, rngs):
+        return jax.numpy.asarray(np.random.default_rng().normal(size=(16, 16)))
+
+
+def unseeded_linen(classes):
+    return nn.Sequential([lambda x: x.reshape(len(x), -1) * np.random.rand(16), nn.Dense(classes)])

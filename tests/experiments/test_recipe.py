@@ -79,7 +79,9 @@ def assert_uniform(values, bound):
 
 def first_weights(name):
     if name in MINIATURES:
-        redraw = models.MODELS[{"swin": "swin_femto", "mixer": "mixer_s32"}[name]].redraw
+        redraw = models.MODELS[
+            {"swin": "swin_femto", "mixer": "mixer_s32", "vit": "vit_tiny"}[name]
+        ].redraw
         network = dataclasses.replace(miniature(name, width=64), redraw=redraw)
     else:
         network = models.build(name, (32, 32, 3), 10, init="authors")
@@ -87,8 +89,9 @@ def first_weights(name):
 
 
 def test_the_authors_first_weights():
-    mlp, swin, mixer = map(first_weights, ["mlp2", "swin", "mixer"])
-    for layer, fan_in in [(mlp["hidden0"], 3072), (mlp["head"], 175), (swin["stem"], 48)]:
+    mlp, swin, mixer, vit = map(first_weights, ["mlp2", "swin", "mixer", "vit"])
+    stems = [(swin["stem"], 48), (vit["stem"], 192)]
+    for layer, fan_in in [(mlp["hidden0"], 3072), (mlp["head"], 175), *stems]:
         assert_uniform(layer["kernel"], fan_in**-0.5)
         assert_uniform(layer["bias"], fan_in**-0.5)
         assert layer["bias"].all()

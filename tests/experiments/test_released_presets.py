@@ -1,11 +1,18 @@
 """Folders that the first release began with a preset keep that preset. Never regenerate them."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
 
 import pytest
 
+from svrg_experiments import commands
+from svrg_experiments.models import authors
+from svrg_experiments.settings import from_record
+from svrg_experiments.studies import runner
+from svrg_experiments.training import programs
+from svrg_experiments.training import run as training
 from tests.experiments.test_train_command import STORED as PLAIN
 from tests.experiments.test_train_command import contents, curve
 
@@ -65,3 +72,34 @@ def test_compare_finds_its_old_folder_and_finishes_with_the_old_preset(
         json.loads((out / "baseline" / "settings.json").read_text())["settings"]["batch_size"]
         == 128
     )
+
+
+@pytest.mark.parametrize(
+    ("line", "run"),
+    [
+        ("train", "."),
+        ("compare --methods baseline alpha", "alpha"),
+        ("study schedules --quick --seeds 0", "runs/old/seed-0"),
+    ],
+)
+def test_a_vit_that_was_begun_with_the_plain_stem_keeps_it(line, run, tmp_path, monkeypatch):
+    def settings_of_the_first_run():
+        def stop(settings, *_, **__):
+            raise LookupError(settings)
+
+        monkeypatch.setattr(training, "run", stop)
+        flags = "--model vit_tiny --init authors --image-size 16"
+        with pytest.raises(LookupError) as stopped:
+            commands.main([*f"{line} {flags}".split(), "--out", str(tmp_path)])
+        return stopped.value.args[0]
+
+    new = settings_of_the_first_run()
+    stored = {k: v for k, v in dataclasses.asdict(new).items() if k != "authors_vit_stem"}
+    record = {"format_version": 1, "data_fingerprint": "", "settings": stored}
+    (tmp_path / run).mkdir(parents=True, exist_ok=True)
+    (tmp_path / run / "settings.json").write_text(json.dumps(record))
+    old = settings_of_the_first_run()
+    assert old == from_record(stored)
+    assert runner.digest(old) == runner.digest(new)
+    redraw = lambda settings: programs.network(settings, (16, 16, 1), 10).redraw
+    assert (redraw(old), redraw(new)) == (None, authors.stem)

@@ -81,7 +81,9 @@ def _place(options: Options, overrides: dict[str, Any]) -> tuple[Path, Configure
         name = f"compare-{configure({}).model.rpartition(':')[2]}-{runner.digest(configure({}))}"
         return options.out or Path("runs") / name, configure
 
-    return place(folder.has_first_presets(place(True)[0], "*/"))
+    out, configure = place(folder.has_first_presets(place(True)[0], "*/"))
+    kept = {k: v for k, v in folder.kept_settings(out, "*/").items() if k not in overrides}
+    return out, lambda more: configure(kept | more)
 
 
 def _longer_baseline(configure: Configure, runs: list[Settings]) -> Settings | None:

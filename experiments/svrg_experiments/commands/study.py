@@ -64,6 +64,7 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     if not seeds or len(set(seeds)) < len(seeds):
         raise UsageError("--seeds needs one or more different numbers")
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
+    overrides = folder.kept_settings(out, "runs/*/*/") | overrides
     cells = design.cells(study, overrides, first=folder.has_first_presets(out, "runs/*/*/"))
     runtime.start()
     with processes.together():

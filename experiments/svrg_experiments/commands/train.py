@@ -32,6 +32,8 @@ class Options:
 def main(args: list[str]) -> None:
     options, overrides = flags.parse("train", Options, args)
     first = options.out is not None and folder.has_first_presets(options.out, "")
+    if options.out is not None:
+        overrides = folder.kept_settings(options.out, "") | overrides
     settings = presets.configure(options.preset, overrides, first=first).resolved()
     if options.out is None and not options.dry_run:
         raise UsageError("--out is needed: name a folder for the run")

@@ -18,7 +18,7 @@ def mlp(key: jax.Array, params: dict[str, Any]) -> dict[str, Any]:
     return {name: _as_pytorch(k, params[name]) for k, name in zip(keys, params, strict=True)}
 
 
-def swin(key: jax.Array, params: dict[str, Any]) -> dict[str, Any]:
+def stem(key: jax.Array, params: dict[str, Any]) -> dict[str, Any]:
     return params | {"stem": _as_pytorch(key, params["stem"])}
 
 

@@ -14,7 +14,7 @@ from svrg_experiments.models.initialisers import draw_together
 
 Tree = dict[str, Any]
 
-_EMBEDDINGS = ("class_embedding", "position_embedding")
+_NOT_DECAYED = ("bias", "scale", "embedding", "class_embedding", "position_embedding")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,11 +111,12 @@ def _initialise(network: Network, key: jax.Array) -> tuple[Tree, Tree]:
 
 
 def decay_mask(params: Tree, *, position_bias: bool = True) -> Tree:
-    """Marks what weight decay applies to: all but 1-D parameters and ViT's two embeddings.
+    """Marks what weight decay applies to: all but 1-D parameters, biases, scales and embeddings.
 
+    These last are known by Flax's names for them, since an attention layer's bias has two axes.
     Without `position_bias`, Swin's tables are left out too, as in the authors' code.
     """
-    exempt = _EMBEDDINGS if position_bias else (*_EMBEDDINGS, "relative_position_bias")
+    exempt = _NOT_DECAYED if position_bias else (*_NOT_DECAYED, "relative_position_bias")
     return jax.tree.map_with_path(
         lambda path, leaf: leaf.ndim > 1 and path[-1].key not in exempt, params
     )

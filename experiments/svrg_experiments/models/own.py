@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import importlib
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -57,12 +59,27 @@ def build(name: str, image_shape: tuple[int, int, int], classes: int, dtype: Any
             return network.apply(*network.init(key), images, train=True, key=key)[0]
 
         shape = jax.eval_shape(logits).shape
+        is_repeatable = _constants(network) == _constants(network)
+    if not is_repeatable:
+        raise ValueError(
+            f"{name} holds other values each time that it is built, so it would change in the "
+            "middle of a run: draw them from Flax's random streams, or from a seeded generator"
+        )
     if shape != (2, classes):
         raise ValueError(
             f"{name} gives logits of shape {shape} for 2 images and {classes} classes: have the "
             "factory take `classes`"
         )
     return network
+
+
+def _constants(network: Network) -> list[str]:
+    """Those in a new trace of the network. NumPy's global generator would make them differ."""
+    weights = jax.eval_shape(network.init, jax.random.key(0))
+    images = jax.ShapeDtypeStruct((2, *network.image_shape), jnp.float32)
+    forward = jax.jit(functools.partial(network.apply, train=True))
+    text = forward.lower(*weights, images, key=jax.random.key(0)).as_text()
+    return sorted(re.findall(r"constant dense<([^>]*)>", text))
 
 
 def _imported(name: str) -> Any:
@@ -129,7 +146,11 @@ class _Linen:
 
 @dataclasses.dataclass(frozen=True)
 class _Nnx:
-    """Builds the module anew in each trace, from that step's key. XLA drops the unused weights."""
+    """Builds the module anew in each trace. XLA drops the first weights, which are replaced.
+
+    It is always built from one key, so that a plain array which the factory draws never changes.
+    Only its random streams come from the step's key.
+    """
 
     factory: Callable[..., Any]
     options: tuple[tuple[str, Any], ...]
@@ -141,7 +162,9 @@ class _Nnx:
     def apply(
         self, variables: Any, images: jax.Array, *, train: bool, rngs: Any, mutable: Any
     ) -> Any:
-        model = self._built(rngs["drop_path"] if rngs else jax.random.key(0))
+        model = self._built(jax.random.key(0))
+        if rngs:
+            nnx.update(model, nnx.state(self._built(rngs["drop_path"]), nnx.RngState))
         values = traverse_util.flatten_dict(variables)
         for path, variable in self._variables(model).items():
             variable[...] = values[path]

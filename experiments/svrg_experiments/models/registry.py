@@ -52,12 +52,22 @@ MODELS: dict[str, Model] = {
     "convnext_base": Model(
         partial(ConvNeXt, depths=(3, 3, 27, 3), widths=(128, 256, 512, 1024)), drop_path=0.5
     ),
-    "vit_tiny": Model(partial(ViT, width=192, depth=12, heads=3), drop_path=0.0, size_multiple=16),
-    "vit_base": Model(partial(ViT, width=768, depth=12, heads=12), drop_path=0.4, size_multiple=16),
+    "vit_tiny": Model(
+        partial(ViT, width=192, depth=12, heads=3),
+        drop_path=0.0,
+        size_multiple=16,
+        redraw=authors.stem,
+    ),
+    "vit_base": Model(
+        partial(ViT, width=768, depth=12, heads=12),
+        drop_path=0.4,
+        size_multiple=16,
+        redraw=authors.stem,
+    ),
     "swin_femto": Model(
         partial(Swin, width=40, depths=(2, 2, 6, 2), heads=(2, 4, 8, 16)),
         drop_path=0.0,
-        redraw=authors.swin,
+        redraw=authors.stem,
     ),
     "mixer_s32": Model(
         partial(Mixer, width=512, depth=8, patch=32),
@@ -89,7 +99,7 @@ def build(
         classes: The number of logits.
         dtype: The type to compute in. Parameters and logits are float32 regardless.
         drop_path: The last block's stochastic depth rate, or None for the paper's.
-        init: Whether the MLPs, Mixer and Swin's stem start as in the authors' code.
+        init: Whether the MLPs, Mixer and the stems of Swin and ViT start as in the authors' code.
 
     Raises:
         ValueError: If the name is unknown, or the model cannot take the other arguments.

@@ -53,6 +53,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "keep_best": False,
     "track_every": None,
     "reading": "first",
+    "authors_vit_stem": False,
 }
 
 
@@ -63,10 +64,12 @@ class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
     def resolved(self) -> "Settings":
         """Checks the values, and fills in the optimizer's defaults."""
         rate, decay = _OPTIMIZER_DEFAULTS[self.optimizer]
+        applies = self.init == "authors" and self.model in ("vit_tiny", "vit_base")
         settings = dataclasses.replace(
             self,
             learning_rate=rate if self.learning_rate is None else self.learning_rate,
             weight_decay=decay if self.weight_decay is None else self.weight_decay,
+            authors_vit_stem=self.authors_vit_stem or not applies,
         )
         check(settings)
         return settings
@@ -81,12 +84,12 @@ class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
         return epoch % self.eval_every == 0 or epoch == self.epochs
 
     def changes(self) -> dict[str, Any]:
-        """The settings that differ from the defaults. An old folder's reading is its default."""
+        """The settings that differ from the defaults. What an old folder keeps is its default."""
         default = dataclasses.asdict(Settings())
         return {
             k: v
             for k, v in dataclasses.asdict(self).items()
-            if v != default[k] and (k, v) != ("reading", "first")
+            if v != default[k] and (k, v) not in (("reading", "first"), ("authors_vit_stem", False))
         }
 
     def data_options(self) -> dict[str, Any]:

@@ -112,7 +112,9 @@ class Model:
     """How the model starts and computes."""
 
     init: Literal["default", "authors"] = "default"
-    """Whether the MLPs, Mixer and Swin's stem start as in the authors' code."""
+    """Whether the MLPs, Mixer and the stems of Swin and ViT start as in the authors' code."""
+    authors_vit_stem: bool = True
+    """Whether --init authors includes ViT's stem. A folder that was begun without keeps to that."""
     init_from: str | None = None
     """Fine-tune: start from the weights of a run's folder, or of an exported file."""
     new_head: bool = False

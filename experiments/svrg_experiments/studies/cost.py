@@ -6,7 +6,7 @@ from typing import Any
 
 from svrg_experiments.studies.design import Axis, Study
 
-# MARS has its authors' betas, and Muon its own usual momentum.
+# MARS has its paper's betas, and Muon its own usual momentum.
 _LINES: Axis = {
     "baseline": {"method": "baseline"},
     "table": {"method": "adaptive_saga"},

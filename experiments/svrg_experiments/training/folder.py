@@ -92,6 +92,15 @@ def has_first_presets(out: Path, pattern: str) -> bool:
     return False
 
 
+def kept_settings(out: Path, pattern: str) -> dict[str, Any]:
+    """If a run at `pattern` in `out` was begun with the plain stem for ViT, all there keep that."""
+    for path in out.glob(f"{pattern}settings.json"):
+        with contextlib.suppress(UsageError):
+            if not read_settings(path.parent)[0].authors_vit_stem:
+                return {"authors_vit_stem": False}
+    return {}
+
+
 def read_settings(folder: Path) -> tuple[Settings, str]:
     """Returns the settings and the data's fingerprint."""
     path = folder / "settings.json"

@@ -1,7 +1,7 @@
 """The Optax chain of a run."""
 
 import functools
-import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import optax
 
 from svrg_experiments import models
 from svrg_experiments.settings import Settings
+from svrg_experiments.training import muon
 from svrg_experiments.training.methods import METHODS
 
 
@@ -24,12 +25,15 @@ def learning_rate(settings: Settings, steps_per_epoch: int) -> optax.Schedule:
 
 
 def build(
-    settings: Settings, steps_per_epoch: int, network: models.Network | None = None
+    settings: Settings,
+    steps_per_epoch: int,
+    network: models.Network | None = None,
+    decay_mask: Callable[..., Any] = models.decay_mask,
 ) -> optax.GradientTransformationExtraArgs:
     """The chain's layout is part of the checkpoint format. Layer decay needs the `network`."""
     rate, decay = learning_rate(settings, steps_per_epoch), settings.weight_decay
     assert decay is not None
-    mask = functools.partial(models.decay_mask, position_bias=settings.decay_position_bias)
+    mask = functools.partial(decay_mask, position_bias=settings.decay_position_bias)
     links = [METHODS[settings.method].build(settings, steps_per_epoch)]
     if settings.clip_norm:
         links.append(optax.clip_by_global_norm(settings.clip_norm))
@@ -62,25 +66,4 @@ def _scale_by_layer(layers: list[list[str]], decay: float) -> optax.GradientTran
 
 
 def _scale_by_muon(settings: Settings) -> optax.GradientTransformation:
-    """Muon for hidden kernels, and Adam for the rest, with steps of one size for one rate.
-
-    The scaling is that of `consistent_rms=0.2`, which the oldest Optax that we support lacks.
-    """
-
-    def on_hidden(hidden: Any, other: Any) -> Any:
-        def leaf(path: Any, x: jax.Array) -> Any:
-            inner = path[-1].key == "kernel" and path[0].key not in ("embedding", "head")
-            return hidden(x) if inner else other(x)
-
-        return lambda tree, *_: jax.tree.map_with_path(leaf, tree)
-
-    as_matrix = lambda x: optax.contrib.MuonDimensionNumbers(tuple(range(x.ndim - 1)), x.ndim - 1)
-    rescaled = lambda x: 0.2 * math.sqrt(math.prod(x.shape[:-1])) * x
-    direction = optax.contrib.muon(
-        -1.0,
-        beta=settings.momentum,
-        adam_b2=settings.beta2,
-        eps=settings.epsilon,
-        muon_weight_dimension_numbers=on_hidden(as_matrix, lambda _: None),
-    )
-    return optax.chain(direction, optax.stateless(on_hidden(rescaled, lambda x: x)))
+    return muon.direction(settings.momentum, settings.beta2, settings.epsilon)

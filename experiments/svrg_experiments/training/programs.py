@@ -38,7 +38,7 @@ def network(settings: Settings, image_shape: tuple[int, int, int], classes: int)
             classes,
             dtype=jnp.dtype(settings.dtype),
             drop_path=settings.drop_path,
-            init=settings.init,
+            init=settings.init if settings.authors_vit_stem else "default",
         )
     except ValueError as error:
         raise UsageError(str(error)) from error
