@@ -124,8 +124,7 @@ def runs_table(record: Result) -> str:
     for model, runs in RUNS.items():
         base = record["results"][f"{model}/{_BASELINE}"]
         for name in runs:
-            if (x := record["results"].get(f"{model}/{name}")) is None:
-                continue  # The record is not finished.
+            x = record["results"][f"{model}/{name}"]
             cycles = (x[key] / base["cycles"] for key in ("cycles_outside_loops", "cycles"))
             ratios = (f"{ratio:.3f}" for ratio in (peak(x) / peak(base), *cycles))
             rows.append([f"`{model}`", name, f"{peak(x) / 2**30:.2f}", *ratios])
