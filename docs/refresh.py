@@ -72,8 +72,7 @@ def table(name: str) -> str:
     if name == "speed-ups":
         return speed_ups()
     if name in solvers.TABLES:
-        record = json.loads((RESULTS / "solvers.json").read_text("utf-8"))
-        return report.as_markdown(solvers.TABLES[name](record))
+        return report.as_markdown(solvers.TABLES[name](_record("solvers.json")))
     if name in accelerators.TABLES:
         return accelerators.TABLES[name](_record("accelerators.json"))
     if name == "loader":

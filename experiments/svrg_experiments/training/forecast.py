@@ -65,7 +65,7 @@ def _show_calculated(made: programs.Programs, plan: Plan, classes: int) -> None:
     }
     if size:
         where = plan.store + ", in host memory" * (settings.cache_on_host and not method.table)
-        over = size > settings.cache_limit_gib * 2**30
+        over = room.is_over_the_limit(size, made)
         memory[where + (" (over --cache-limit-gib, so refused)" if over else "")] = size
     title = f"memory on each of {made.mesh.size} device(s), calculated"
     console.table([title, ""], [(name, console.size(size)) for name, size in memory.items()])
@@ -87,7 +87,7 @@ def _show_compiled(made: programs.Programs, plan: Plan, classes: int, tpu: str) 
     else:
         remedy = "Raise --accumulate" + ", or pass --shard-state" * (not made.shard_state)
         console.say(f"The run does not fit on {tpu}: it needs {amount}. {remedy}")
-    if (size := room.store_bytes(made, plan)) > made.settings.cache_limit_gib * 2**30:
+    if room.is_over_the_limit(size := room.store_bytes(made, plan), made):
         console.say(f"Its {plan.store} of {console.size(size)} needs a higher --cache-limit-gib")
 
 

@@ -99,7 +99,7 @@ class Programs:
         self.variance_report = svrg.variance_report(self.objective, has_aux=True)
 
     def whole(self, tree: Any) -> Any:
-        """Gives every device all of `tree`, which may be or come from a part of a spread state."""
+        """Gives every device all of `tree`, which may be part of a spread state."""
         return self._gather(tree) if self.shard_state else tree
 
     def abstract_entry(self) -> Any:

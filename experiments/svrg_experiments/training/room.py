@@ -30,9 +30,13 @@ def store_bytes(programs: Programs, plan: Plan) -> int:
     return count and count * bytes_on_a_device(programs.abstract_entry())
 
 
+def is_over_the_limit(size: int, programs: Programs) -> bool:
+    return size > programs.settings.cache_limit_gib * 2**30
+
+
 def check_store(size: int, programs: Programs, plan: Plan) -> None:
-    limit = programs.settings.cache_limit_gib
-    if size > limit * 2**30:
+    if is_over_the_limit(size, programs):
+        limit = programs.settings.cache_limit_gib
         could_spread = programs.mesh.size > 1 and not programs.shard_state
         raise UsageError(
             f"The {plan.store} would take {console.size(size)}, over --cache-limit-gib "
