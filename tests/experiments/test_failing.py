@@ -79,7 +79,8 @@ def test_ctrl_c_at_any_moment(command, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", [1000, 20_000])  # The settings, and then a checkpoint.
 def test_a_write_that_fails_gets_one_line_and_the_run_resumes(command, tmp_path, limit):
-    line = f"{SMALL} --model mlp2 --out"
+    # One kernel alone is over the limit, however Orbax groups the arrays into files.
+    line = f"{SMALL} --model mlp2 --image-size 32 --out"
     capped = after(f"resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))")
     result = run(line, tmp_path / "a", program=capped, text=True)
     *notes, last = result.stderr.splitlines()
