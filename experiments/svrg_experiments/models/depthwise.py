@@ -34,7 +34,12 @@ def whole_map(x: jax.Array, kernel: jax.Array) -> jax.Array:
     _, height, width, channels = x.shape
     matrix = jnp.einsum("ijc,iyv,jxu->cyxvu", kernel, _taps(kernel, height), _taps(kernel, width))
     matrix = matrix.reshape(channels, height * width, height * width)
-    return jnp.einsum("bpc,cpq->bqc", jax.lax.collapse(x, 1, 3), matrix).reshape(x.shape)
+    # The product comes out channel by channel, and the next layer reads across the channels. If
+    # those lie a power of two apart, they all compete for one place in the CPU's cache. A spare
+    # pixel of zeros moves them apart, in the backward pass too.
+    pixels = jnp.pad(jax.lax.collapse(x, 1, 3), ((0, 0), (0, 1), (0, 0)))
+    matrix = jnp.pad(matrix, ((0, 0), (0, 1), (0, 1)))
+    return jnp.einsum("bpc,cpq->bqc", pixels, matrix)[:, :-1].reshape(x.shape)
 
 
 def row_by_row(x: jax.Array, kernel: jax.Array) -> jax.Array:
