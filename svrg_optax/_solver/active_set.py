@@ -12,7 +12,7 @@ from svrg_optax._solver.hessians import Hessian
 from svrg_optax._solver.penalty import Separable
 
 _ROUNDS_PER_PARAMETER = 10  # Far more than it needs. It guards against cycling from rounding.
-_ROUNDS_FOR_A_STEP, _ROUNDS_FOR_A_TEST = 2, 10  # Without a matrix, where each takes many passes.
+_ROUNDS_FOR_A_STEP, _ROUNDS_FOR_A_VERDICT = 2, 10  # Without a matrix, where each takes many passes.
 _WORTHWHILE = 0.01  # The share of its gain that an inexact round must add, for another to follow.
 
 
@@ -26,7 +26,7 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    hessian: Hessian, x: np.ndarray, grad: np.ndarray, penalty: Separable, test: bool
+    hessian: Hessian, x: np.ndarray, grad: np.ndarray, penalty: Separable, thorough: bool
 ) -> Minimum:
     """`hessian` and `grad` must include the penalty's squares."""
     if penalty.is_nothing:
@@ -36,7 +36,7 @@ def minimise(
     step, change, gain = np.zeros_like(x), np.zeros_like(x), 0.0
     gain_on_last_face, face_is_solved = -np.inf, True
     worthwhile = 0 if hessian.is_exact else _WORTHWHILE
-    costly_rounds = _ROUNDS_FOR_A_TEST if test else _ROUNDS_FOR_A_STEP
+    costly_rounds = _ROUNDS_FOR_A_VERDICT if thorough else _ROUNDS_FOR_A_STEP
     for _ in range(_ROUNDS_PER_PARAMETER * len(x) if hessian.is_exact else costly_rounds):
         here = arrive(x, step, penalty)
         left, right = penalty.slopes(here, grad + change)
@@ -70,7 +70,7 @@ def minimise(
         step, change, gain = new, change + product, gain + gained
         face_is_solved = first == 1
         free &= room > length
-        if face_is_solved and not (hessian.is_exact or test):
+        if face_is_solved and not (hessian.is_exact or thorough):
             break
     return Minimum(step, gain, step @ change, False)
 

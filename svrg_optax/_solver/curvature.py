@@ -8,7 +8,7 @@ from svrg_optax._solver.hessians import Dense, Hessian, Implicit
 from svrg_optax._solver.objective import Objective, Point
 
 # Costs are in multiply-adds, as in `Traced.cost`. A processor does about 2e10 in a second.
-_CHEAP, _CHEAP_FOR_A_TEST = 2e8, 4e9
+_CHEAP, _CHEAP_FOR_A_VERDICT = 2e8, 4e9
 _LARGEST_MATRIX = 4096  # Parameters.
 # What a step by conjugate gradients is expected to take, until one has taken more.
 _PRODUCTS, _PRODUCTS_WITH_A_PENALTY = 30, 60
@@ -16,7 +16,9 @@ _PRODUCTS, _PRODUCTS_WITH_A_PENALTY = 30, 60
 _MISSED_IF_CHEAP, _MISSED = 1e-6, 1e-2
 # Conjugate gradients' products for a step: few at first, which keeps it short where the Hessian is
 # singular.
-_FIRST_LIMIT, _LIMIT_GROWTH, _LAST_LIMIT, _LIMIT_FOR_A_TEST = 15, 1.5, 200, 1000
+_FIRST_LIMIT, _LIMIT_GROWTH, _LAST_LIMIT, _LIMIT_FOR_A_VERDICT = 15, 1.5, 200, 1000
+ROUNDINGS = 8  # How many times eps a sum over many examples is taken to be off.
+_NYSTROM_PATIENCE = 4  # Times its price: what products must cost before it is measured again.
 _STALE = 0.1  # A metric is measured anew when the objective has changed by this share.
 _FIRST_ROUNDS = 4  # Of equilibration: enough for features whose sizes differ by a million.
 
@@ -48,7 +50,7 @@ class Curvature:
         So a constant in the loss changes little, and an objective of 0 still has a scale.
         """
         low, high = sorted([abs(point.value), self.signal])
-        return max(low, 8 * self._objective.precision.eps * high)
+        return max(low, ROUNDINGS * self._objective.precision.eps * high)
 
     def residual(self, point: Point, gap: float) -> float:
         return float(gap and 1 / (1 + self.scale(point) / gap)) ** 0.5
@@ -60,12 +62,14 @@ class Curvature:
     def noise(self, point: Point) -> float:
         """The rounding of the objective. That of the predictions averages out over the examples."""
         of_predictions = self.rounding(point) * (point.size / self._objective.data.examples) ** 0.5
-        return 8 * (self._objective.precision.eps * point.size + of_predictions)
+        return ROUNDINGS * (self._objective.precision.eps * point.size + of_predictions)
 
-    def hessian(self, point: Point, chosen: np.ndarray, needed: np.ndarray, test: bool) -> Hessian:
+    def hessian(
+        self, point: Point, chosen: np.ndarray, needed: np.ndarray, thorough: bool
+    ) -> Hessian:
         """For the `chosen` parameters: a matrix, unless conjugate gradients would cost less.
 
-        The last matrix is kept if it foretold the last step, and extended if it lacks any `needed`.
+        The last matrix is kept if it predicted the last step, and gains any `needed` rows.
         """
         objective, (hessian, before) = self._objective, self._last or (None, point)
         if isinstance(hessian, Implicit):
@@ -77,15 +81,20 @@ class Curvature:
         cost = lambda rows: rows * among_many + len(chosen) ** 3
         missed = _MISSED if cost(len(chosen)) > _CHEAP else _MISSED_IF_CHEAP
         known = hessian if isinstance(hessian, Dense) else None
-        known = known if known and self._foretold(known, before, point, missed) else None
+        known = known if known and self._predicted(known, before, point, missed) else None
         rows = np.setdiff1d(chosen, known.chosen, True) if known else chosen
-        budget = max(_CHEAP_FOR_A_TEST if test else _CHEAP, self._most_products * alone)
+        budget = max(_CHEAP_FOR_A_VERDICT if thorough else _CHEAP, self._most_products * alone)
         if known and np.isin(needed, known.chosen).all():
             hessian = known
         elif cost(len(rows)) <= budget and len(chosen) <= _LARGEST_MATRIX:
-            hessian = Dense(objective, point, chosen, lambda d: self._note(point, chosen, d), known)
+            hessian = Dense(
+                objective, point, chosen, lambda d: self._record_units(point, chosen, d), known
+            )
         else:
-            metric, limit = self._metric(point, needed), _LIMIT_FOR_A_TEST if test else self._limit
+            metric, limit = (
+                self._metric(point, needed),
+                _LIMIT_FOR_A_VERDICT if thorough else self._limit,
+            )
             hessian = Implicit(objective, point, chosen, self.units[chosen], metric, limit)
         if isinstance(hessian, Dense):
             x = point.x[hessian.chosen]
@@ -101,7 +110,7 @@ class Curvature:
                 units = np.full_like(units, np.mean(point.grad**2) / (point.size or 1) or 1)
             for _ in range(1 if self._diagonal else _FIRST_ROUNDS):
                 units = preconditioners.equilibrate(self._objective, point.x, units, self._rng)
-                units = self._note(point, everything, units)
+                units = self._record_units(point, everything, units)
             self.signal = abs(float(self._objective.sampled(point.x, point.x) @ point.x))
             self._diagonal, self._nystrom = (preconditioners.levelled(units), point.value), None
         return self._diagonal[0]
@@ -110,13 +119,15 @@ class Curvature:
         """Nyström's if it is cheap, or once products without a new one have cost as much."""
         objective, scale = self._objective, self.diagonal(point) ** -0.5
         price = preconditioners.nystrom_price(objective)
-        due = 4 * max(price, _PRODUCTS) if self._nystrom else price - 2 * _PRODUCTS
+        # The first is due when it costs no more than the products so far and two more steps.
+        due = _NYSTROM_PATIENCE * max(price, _PRODUCTS) if self._nystrom else price - 2 * _PRODUCTS
         if len(chosen) and self._recent_products >= due:
             self._nystrom = preconditioners.nystrom(objective, point.x, chosen, scale, self._rng)
             self._recent_products = 0
         return self._nystrom or Metric.diagonal(scale)
 
-    def _foretold(self, hessian: Dense, before: Point, point: Point, missed: float) -> bool:
+    def _predicted(self, hessian: Dense, before: Point, point: Point, missed: float) -> bool:
+        """Whether `hessian` predicted how the gradient changed on the way from `before`."""
         step = (point.x - before.x)[hessian.chosen]
         change = (point.grad - before.grad)[hessian.chosen]
         error = change - hessian.times(step, shifted=False)
@@ -124,7 +135,7 @@ class Curvature:
             return True
         return error @ hessian.solve(error, np.ones(len(step), bool)) <= missed * (step @ change)
 
-    def _note(self, point: Point, chosen: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    def _record_units(self, point: Point, chosen: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """Sets the units. Where the loss is straight, the gradient and the past stand in."""
         # A smooth loss that is never negative has at least half of this curvature.
         least = point.grad[chosen] ** 2 / (point.size or 1)

@@ -1,13 +1,6 @@
-"""The outer loop: SVRG for as long as it pays, then Newton steps, and the rule for stopping.
+"""The outer loop: epochs of SVRG for as long as they pay, and then Newton steps until a verdict."""
 
-With `gap` from a model that can be trusted, and `scale` from `Curvature.scale`, it has converged if
-
-    gap <= tol**2 * (scale + gap)
-
-or if steps no longer make progress, and the gap is negligible for the dtype.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,20 +10,19 @@ from svrg_optax._solver.curvature import Curvature
 from svrg_optax._solver.newton import Newton
 from svrg_optax._solver.objective import Objective, Point
 from svrg_optax._solver.result import Verdict
+from svrg_optax._solver.stopping import GAIN_OF_A_STEP, StoppingRule
 from svrg_optax._solver.svrg import SVRG
-from svrg_optax._solver.unbounded import Watch
 
-_IDLE_AT_ROUNDING = 2  # Steps without progress, after which a negligible gap is accepted.
-_IDLE_AT_A_STALL = 5
-_IN_REACH = 1000  # About what one step cuts the gap by. So near its target, the next is tested.
-_KINKS = 3  # Steps that end on a kink of the loss, after which Newton's method gives up.
-_EPOCHS_PAST_A_KINK = 20  # Then SVRG has one try, since its noisy steps can get through.
+_EPOCHS_PAST_A_KINK = 20  # Newton's steps stop at a kink, where SVRG's noisy ones can get through.
 
 
 class State(NamedTuple):
+    """Where an epoch ended. `accepted` and `step_size` are as in `Progress`."""
+
     point: Point
     gap: float
-    report: tuple[float, bool, float, float]  # The last fields of `Progress`.
+    accepted: bool
+    step_size: float
     verdict: Verdict | None
 
 
@@ -42,67 +34,29 @@ def run(
     make_svrg: Callable[[Point], SVRG],
     with_svrg: bool,
 ) -> Iterator[State]:
-    """Yields the start, and then each epoch's result. Only Newton's method gives a verdict."""
-    point, move = start, (True, 0.0)
+    """Yields the start, and then each epoch's result. The last state has a verdict."""
+    last_move = True, 0.0
 
-    def state(point: Point, gap: float, verdict: Verdict | None = None) -> State:
-        return State(point, gap, (curvature.residual(point, gap), *move, objective.passes), verdict)
+    def svrg_epochs(point: Point, at_least: int) -> Generator[State, None, Point]:
+        nonlocal last_move
+        svrg = make_svrg(point)
+        while svrg.pays(GAIN_OF_A_STEP**0.5 * tol, at_least):
+            yield State(svrg.point, svrg.gap, *last_move, None)
+            last_move = svrg.advance()
+        return svrg.point
 
-    for least_epochs in (0, _EPOCHS_PAST_A_KINK):
-        if with_svrg or least_epochs:
-            svrg = make_svrg(point)
-            while svrg.pays(_IN_REACH**0.5 * tol, least_epochs):
-                yield state(svrg.point, svrg.gap)
-                move = svrg.advance()
-            point = svrg.point
+    def newton_steps(point: Point) -> Generator[State, None, State]:
+        nonlocal last_move
         newton = Newton(objective, curvature, point)
-        for verdict in _verdicts(objective, curvature, newton, start, tol):
-            if verdict is result.AT_A_KINK and not least_epochs:
-                break
-            is_unknown = verdict and verdict.reason != "converged" and not newton.is_trusted
-            yield state(newton.point, np.inf if is_unknown else newton.gap, verdict)
-            move = newton.advance()
-        point = newton.point
+        rule = StoppingRule(objective, curvature, start, tol)
+        while not (verdict := rule.verdict(newton)):
+            yield State(newton.point, newton.gap, *last_move, None)
+            last_move = newton.advance()
+        return State(newton.point, newton.gap if newton.is_trusted else np.inf, *last_move, verdict)
 
-
-def _verdicts(
-    objective: Objective, curvature: Curvature, newton: Newton, start: Point, tol: float
-) -> Iterator[Verdict | None]:
-    """Each time, has Newton's method propose its next step, and says whether to stop instead."""
-    precision, watch = objective.precision, Watch(objective, curvature, start, tol)
-    gaps: list[float] = []  # Since the objective last fell by more than its rounding.
-    idle, to_beat = 0, np.inf
-    while True:
-        point, gap_before = newton.point, newton.gap
-        target = tol**2 * curvature.scale(point)
-        is_test = idle > 0 or gap_before <= _IN_REACH * target
-        newton.propose(is_test, target / _IN_REACH)
-        if curvature.residual(point, newton.gap) <= tol and not (newton.is_trusted or is_test):
-            newton.propose(True, target / _IN_REACH)
-        gap = newton.gap
-
-        # Below its rounding the objective shows no progress, but a gap that halves does. So does
-        # one that doubles, as it does where the curvature falls off along the way.
-        if point.value < to_beat - curvature.noise(point):
-            to_beat, gaps = point.value, []
-        idle = idle + 1 if gaps and min(gaps) / 2 <= gap <= 2 * max(gaps) else 0
-        gaps.append(gap)
-        is_stalled = idle >= _IDLE_AT_A_STALL
-
-        # A step must have borne the model out: next to a barrier, any gap looks small.
-        is_small = curvature.residual(point, gap) <= tol and (gap <= gap_before < np.inf or not gap)
-        is_negligible = max(gaps[-2:]) <= precision.negligible * curvature.scale(point)
-        whole = min(start.value, curvature.signal * objective.data.examples)
-        is_zero = abs(point.value) + gap <= precision.negligible * precision.eps**0.5 * whole
-        if watch.has_no_minimum(point, newton.end, gap, is_stalled or newton.kinks >= _KINKS):
-            yield result.UNBOUNDED
-        elif newton.is_trusted and is_small:
-            yield result.CONVERGED
-        elif newton.is_trusted and (is_negligible or is_zero) and idle >= _IDLE_AT_ROUNDING:
-            yield result.AT_ROUNDING
-        elif newton.kinks >= (1 if is_stalled else _KINKS):
-            yield result.AT_A_KINK
-        elif is_stalled:
-            yield result.NEEDS_FLOAT64 if precision.is_single else result.STALLED
-        else:
-            yield None
+    point = (yield from svrg_epochs(start, 0)) if with_svrg else start
+    end = yield from newton_steps(point)
+    if end.verdict is result.AT_A_KINK:
+        point = yield from svrg_epochs(end.point, _EPOCHS_PAST_A_KINK)
+        end = yield from newton_steps(point)
+    yield end

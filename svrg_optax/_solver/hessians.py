@@ -21,7 +21,11 @@ _WELL_MEASURED = 1e3  # Times its rounding: the least eigenvalue that has three 
 # terms, and to the sum.
 _NOISE_OF_TERMS, _NOISE_OF_SUM = 0.25, 3.0
 _FEWEST_TERMS = 256  # Below this, the rounding of the terms themselves is greater.
-_SHARE = 1e-3  # A greater one would restart conjugate gradients just as they gather speed.
+_UNRESOLVED = 2  # Times the floor: an eigenvalue that is mostly the floor itself.
+_HARMLESS_SHARE = 0.01  # Of a step, that may lie in such directions.
+# The share of its error that a solve leaves. A greater one would restart conjugate gradients just
+# as they gather speed.
+_SHARE = 1e-3
 _SHARE_IF_ENOUGH = 0.1
 _DIAGONAL_PROBES = 16  # Random vectors, for the diagonal of an `Operator`.
 
@@ -43,36 +47,56 @@ class Dense:
     ) -> None:
         """It measures the rows that are not `known`. `to_units` makes those of the diagonal."""
         self.chosen, self._identity, eps = chosen, np.eye(len(chosen)), objective.precision.eps
+        self._free = np.zeros(len(chosen), bool)  # In the last solve.
         measure = lambda rows: objective.products(point.x, rows, chosen)
-        matrix, is_new = 0 * self._identity, np.ones(len(chosen), bool)
-        if known:
-            _, here, there = np.intersect1d(chosen, known.chosen, return_indices=True)
-            unscaled = known._measured * np.outer(known._root, known._root)
-            matrix[np.ix_(here, here)], is_new[here] = unscaled[np.ix_(there, there)], False
-        matrix[is_new] = measure(self._identity[is_new])
-        matrix[:, is_new] = matrix[is_new].T
+        matrix = self._assembled(measure, known)
         self.units = to_units(np.abs(np.diag(matrix)))
-        self._root = root = np.sqrt(self.units)
-        matrix = (matrix + matrix.T) / 2 / np.outer(root, root)
+        self._root = np.sqrt(self.units)
+        matrix = (matrix + matrix.T) / 2 / np.outer(self._root, self._root)
         norm = max(np.abs(matrix).sum(axis=1).max(), 1)
-        # In float32, rounding blurs the small eigenvalues. Measuring again, in a basis that makes
-        # them all near 1, gives each of them digits of its own.
-        for blur in [eps * norm, eps * norm / _WELL_MEASURED] * objective.precision.is_single:
-            if _cholesky(matrix - _WELL_MEASURED * blur * self._identity):
-                break
-            values, vectors = np.linalg.eigh(matrix)
-            basis = objective.narrow(vectors.T / root / np.sqrt(np.abs(values) + blur)[:, None])
-            whitened, inverse = measure(basis) @ basis.T, np.linalg.inv(basis * root)
-            # Of two mirrored entries, the one in the smaller eigenvalue's row is the more exact.
-            matrix = inverse @ (np.triu(whitened) + np.triu(whitened, 1).T) @ inverse.T
-        # What even that cannot resolve. Repeated columns measured up to a tenth of `eps**2 * norm`.
+        if objective.precision.is_single:
+            for blur in (eps * norm, eps * norm / _WELL_MEASURED):
+                if _cholesky(matrix - _WELL_MEASURED * blur * self._identity):
+                    break
+                matrix = self._measured_again(matrix, blur, measure, objective)
+        # The least eigenvalue that can be resolved. Repeated columns, whose true one is 0, have
+        # measured up to a tenth of `eps**2 * norm`.
         self._floor = eps**2 * (2 + norm / 4) + 2 * np.finfo(float).eps * norm
         if not _cholesky(matrix + self._floor * self._identity):  # Not convex: go downhill anyway.
             values, vectors = np.linalg.eigh(matrix)
             matrix = vectors * np.abs(values) @ vectors.T
         self._measured = self._matrix = matrix
         growth = eps * max(objective.data.examples, _FEWEST_TERMS) ** 0.5
-        self._noises = growth * _NOISE_OF_TERMS * point.size**0.5, growth * _NOISE_OF_SUM
+        self._absolute_noise = growth * _NOISE_OF_TERMS * point.size**0.5  # Both of the gradient.
+        self._relative_noise = growth * _NOISE_OF_SUM
+
+    def _assembled(self, measure: Operator, known: "Dense | None") -> np.ndarray:
+        matrix, is_new = 0 * self._identity, np.ones(len(self.chosen), bool)
+        if known:
+            _, here, there = np.intersect1d(self.chosen, known.chosen, return_indices=True)
+            unscaled = known._measured * np.outer(known._root, known._root)
+            matrix[np.ix_(here, here)], is_new[here] = unscaled[np.ix_(there, there)], False
+        matrix[is_new] = measure(self._identity[is_new])
+        matrix[:, is_new] = matrix[is_new].T
+        return matrix
+
+    def _measured_again(
+        self, matrix: np.ndarray, blur: float, measure: Operator, objective: Objective
+    ) -> np.ndarray:
+        """In float32, rounding blurs the small eigenvalues by about `blur`.
+
+        Measuring in a basis that makes them all near 1 gives each of them digits of its own.
+        """
+        values, vectors = np.linalg.eigh(matrix)
+        basis = objective.narrow(vectors.T / self._root / np.sqrt(np.abs(values) + blur)[:, None])
+        whitened, inverse = measure(basis) @ basis.T, np.linalg.inv(basis * self._root)
+        # Of two mirrored entries, the one in the smaller eigenvalue's row is the more exact.
+        return inverse @ (np.triu(whitened) + np.triu(whitened, 1).T) @ inverse.T
+
+    def is_singular(self) -> bool:
+        """Whether the parameters that were free in the last solve have an unresolved direction."""
+        matrix = (self._matrix - _UNRESOLVED * self._floor * self._identity)[self._free]
+        return bool(self._free.any()) and not _cholesky(matrix[:, self._free])
 
     def shift(self, diagonal: np.ndarray) -> None:
         """From now on, adds `diagonal` to the Hessian as it was measured."""
@@ -89,20 +113,22 @@ class Dense:
         It leaves out directions that have neither curvature nor slope, beyond rounding, as between
         repeated columns. `pull` is the penalty's part of `rhs`, which is no long sum.
         """
-        matrix, solution = self._matrix, np.zeros_like(rhs)
+        matrix, solution, self._free = self._matrix, np.zeros_like(rhs), free.copy()
         if extra is not None:
             matrix = matrix + extra(self._identity) / np.outer(self._root, self._root)
         matrix = matrix[free][:, free]
         rhs, pull = (rhs / self._root)[free], (pull / self._root)[free]
-        noise, norm = self._noises[0] + self._noises[1] * np.linalg.norm(rhs), np.linalg.norm
+        norm = np.linalg.norm
+        noise = self._absolute_noise + self._relative_noise * norm(rhs)
         if solve := _cholesky(matrix):
             solution[free] = solve(rhs)
             flat = norm(self._floor * solve(solution[free]))  # Its part without curvature.
-            if flat <= norm(solution) / 100 or self._floor * flat > noise:
+            if flat <= _HARMLESS_SHARE * norm(solution) or self._floor * flat > noise:
                 return solution / self._root
         values, vectors = np.linalg.eigh(matrix)
-        slopes, is_pulled = rhs @ vectors, np.abs(pull @ vectors) > self._noises[1] * norm(pull)
-        is_left_out = (np.abs(values) < 2 * self._floor) & (np.abs(slopes) < noise) & ~is_pulled
+        slopes, is_flat = rhs @ vectors, np.abs(values) < _UNRESOLVED * self._floor
+        is_pulled = np.abs(pull @ vectors) > self._relative_noise * norm(pull)
+        is_left_out = is_flat & (np.abs(slopes) < noise) & ~is_pulled
         if is_left_out.any() or not solve:  # Otherwise Cholesky's solution is the more exact.
             slopes[is_left_out] = 0
             solution[free] = vectors @ (slopes / np.maximum(np.abs(values), self._floor))

@@ -16,7 +16,7 @@ from svrg_optax._solver import descent, penalty, result, sparse, svrg
 from svrg_optax._solver.arrays import Arrays
 from svrg_optax._solver.curvature import Curvature
 from svrg_optax._solver.layout import Layout
-from svrg_optax._solver.objective import Objective
+from svrg_optax._solver.objective import Objective, Point
 from svrg_optax._solver.result import Progress, Solution
 from svrg_optax._solver.source import Problem, Source
 from svrg_optax._solver.stream import Stream
@@ -122,7 +122,7 @@ def minimize(
         is_tuned = any(option is not None for option in (batch_size, step_size, preconditioner))
         with_svrg = is_tuned or svrg.suits(source)
         states = descent.run(objective, curvature, point, tol, make_svrg, with_svrg)
-        (point, gap, *_), verdict, history = _follow(states, max_epochs, callback)
+        point, gap, verdict, history = _follow(states, objective, curvature, max_epochs, callback)
         best = devices.outside_mesh(devices.from_host)(layout.unflatten(point.x))
         best = devices.place_like(params, best)
 
@@ -142,19 +142,27 @@ def minimize(
 
 
 def _follow(
-    states: Iterator[descent.State], max_epochs: int, callback: Callable[[Progress], Any] | None
-) -> tuple[descent.State, result.Verdict, list[Progress]]:
+    states: Iterator[descent.State],
+    objective: Objective,
+    curvature: Curvature,
+    max_epochs: int,
+    callback: Callable[[Progress], Any] | None,
+) -> tuple[Point, float, result.Verdict, list[Progress]]:
+    """Records each epoch, until a verdict, the callback or `max_epochs` ends the run."""
     history: list[Progress] = []
     while True:
-        verdict = (state := next(states)).verdict
-        history.append(Progress(len(history), state.point.value, *state.report))
+        point, gap, accepted, step_size, verdict = next(states)
+        epoch, residual = len(history), curvature.residual(point, gap)
+        history.append(
+            Progress(epoch, point.value, residual, accepted, step_size, objective.passes)
+        )
         try:
-            if callback is not None and len(history) > 1:
+            if callback is not None and epoch:
                 callback(history[-1])
         except StopIteration:
             verdict = verdict or result.BY_CALLBACK
-        if verdict or len(history) > max_epochs:
-            return state, verdict or result.OUT_OF_EPOCHS, history
+        if verdict or epoch >= max_epochs:
+            return point, gap, verdict or result.OUT_OF_EPOCHS, history
 
 
 def _open(

@@ -4,14 +4,16 @@ At a point x with the gradient g and the Hessian H, the objective's model is
 
     model(p) = g'p + p'Hp / 2 + penalty(x + p)
 
-Its minimiser is the step, and `model(0) - min model` estimates the gap to the minimum.
+Its minimiser is the step, and `model(0) - min model` estimates the gap to the minimum. A lasso or
+bounds hold many parameters at a kink of the penalty. The model then covers only a working set: the
+parameters that are off their kinks, or about to leave them.
 """
 
 import numpy as np
 
 from svrg_optax._solver import active_set, line_search, multipliers
-from svrg_optax._solver.curvature import Curvature
-from svrg_optax._solver.hessians import Implicit
+from svrg_optax._solver.curvature import ROUNDINGS, Curvature
+from svrg_optax._solver.hessians import Dense, Hessian, Implicit
 from svrg_optax._solver.objective import BLOCK, Objective, Point
 from svrg_optax._solver.penalty import NO_STEP, Separable
 
@@ -36,15 +38,17 @@ class Newton:
         self.point, self.end, self.gap = start, start.x, np.inf
         self.is_trusted, self.kinks = False, 0
         self._kept = np.zeros(0, int)  # In every working set.
+        self._hessian: Hessian | None = None
 
-    def propose(self, test: bool, enough: float) -> None:
-        """Minimises the model: roughly, unless a `test` of convergence rests on it.
+    def propose(self, thorough: bool, enough: float) -> None:
+        """Minimises the model: roughly for a step, or thoroughly for a verdict.
 
         A gap below `enough` need not be resolved.
         """
         point, penalty = self.point, self._objective.penalty
-        chosen, needed = self._working_set(test)
-        hessian = self._curvature.hessian(point, chosen, np.intersect1d(needed, chosen, True), test)
+        chosen, needed = self._working_set(thorough)
+        wanted = np.intersect1d(needed, chosen, assume_unique=True)
+        self._hessian = hessian = self._curvature.hessian(point, chosen, wanted, thorough)
         chosen = hessian.chosen
         if isinstance(hessian, Implicit):
             hessian.enough = enough
@@ -52,7 +56,7 @@ class Newton:
         if isinstance(penalty, Separable):
             part = Separable(*(vector[chosen] for vector in penalty))
             hessian.shift(part.l2)
-            minimum = active_set.minimise(hessian, x, grad + part.l2 * x, part, test)
+            minimum = active_set.minimise(hessian, x, grad + part.l2 * x, part, thorough)
             self.end[chosen] = active_set.arrive(x, minimum.step, part)
             bend = minimum.bend - part.l2 @ minimum.step**2  # Of the loss alone.
         else:
@@ -61,16 +65,20 @@ class Newton:
             minimum = multipliers.minimise(hessian, x, grad, penalty, eps, enough)
             self.end, bend = x + minimum.step, minimum.bend
         self.gap, self._slope = abs(float(minimum.gain)), -minimum.gain - bend / 2
-        is_solved = minimum.is_complete and hessian.is_solved and (hessian.is_exact or test)
+        is_solved = minimum.is_complete and hessian.is_solved and (hessian.is_exact or thorough)
         self.is_trusted = is_solved and bool(np.isin(needed, chosen).all())
         may_stop = self.gap <= max(enough, self._objective.precision.negligible * point.size)
-        if self.is_trusted and (test or may_stop) and len(chosen) < len(point.x):
+        if self.is_trusted and (thorough or may_stop) and len(chosen) < len(point.x):
             # The step could itself push a parameter from outside the working set off its kink.
             change = self._objective.product(point.x, self.end - point.x)
-            urges = self._urges(self.end, point.grad + change)
-            pushed = np.setdiff1d(np.flatnonzero(urges > 0), chosen)
+            descents = self._descents(self.end, point.grad + change)
+            pushed = np.setdiff1d(np.flatnonzero(descents > 0), chosen)
             self.is_trusted = not len(pushed)
             self._kept = np.union1d(self._kept, pushed)
+
+    def is_singular(self) -> bool:
+        """Whether the model is known to be flat in some direction that the parameters can take."""
+        return isinstance(self._hessian, Dense) and self._hessian.is_singular()
 
     def advance(self) -> tuple[bool, float]:
         """Searches along the step. Returns whether it moved, and the share that it took."""
@@ -79,7 +87,7 @@ class Newton:
         if not (self._slope < 0 and step.any()):
             return False, 0.0
         # What the objective's rounding can be if terms cancel in it, as they do in a deviance.
-        blur = 8 * (rounding * old.size**0.5 + objective.precision.eps * curvature.signal)
+        blur = ROUNDINGS * (rounding * old.size**0.5 + objective.precision.eps * curvature.signal)
 
         def slope_at(length: float) -> float:
             """With the penalty taken as straight between the step's ends, which bounds it."""
@@ -107,22 +115,24 @@ class Newton:
         smooth = (norm(self._objective.product(p.x, above.x - below.x)) for p in (below, above))
         return bool(jump > 0 and jump > max(smooth))
 
-    def _working_set(self, test: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _working_set(self, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
         """Returns it, and the parameters that it needs: those off their kinks, or about to leave.
 
-        It adds some that are nearest to leaving. Except for a test, it at most doubles the former.
+        It adds some that are nearest to leaving. Unless `thorough`, it at most doubles the former.
         """
         x, penalty = self.point.x, self._objective.penalty
         if not isinstance(penalty, Separable) or penalty.is_nothing:
             return np.arange(len(x)), np.arange(len(x))
-        urges = self._urges(x, self.point.grad)
-        urges[self._kept] = np.inf
-        needed = np.flatnonzero(urges > 0)
-        size = min(int(_SPARE * len(needed)), len(x) if test else 2 * np.isinf(urges[needed]).sum())
+        descents = self._descents(x, self.point.grad)
+        descents[self._kept] = np.inf
+        needed = np.flatnonzero(descents > 0)
+        size = min(
+            int(_SPARE * len(needed)), len(x) if thorough else 2 * np.isinf(descents[needed]).sum()
+        )
         size = min(BLOCK * (size // BLOCK + 1), len(x))
-        return np.sort(np.argpartition(-urges, size - 1)[:size]), needed
+        return np.sort(np.argpartition(-descents, size - 1)[:size]), needed
 
-    def _urges(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
+    def _descents(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
         """How steeply the objective falls as each parameter leaves its kink. Infinite off kinks."""
         penalty = self._objective.penalty
         assert isinstance(penalty, Separable)

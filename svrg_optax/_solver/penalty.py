@@ -114,9 +114,8 @@ def on_device(prox: _prox.Prox, layout: Layout) -> tracing.Traced:
         bound, params = _prox.with_settings(prox, settings), layout.unflatten(x)
         tiny = layout.unflatten(0 * steps + NO_STEP)
         nearest = _prox.apply(bound, params, tiny, confining_only=True)
-        return layout.flatten(_prox.apply(bound, params, layout.unflatten(steps))), layout.flatten(
-            nearest
-        )
+        proximal = _prox.apply(bound, params, layout.unflatten(steps))
+        return layout.flatten(proximal), layout.flatten(nearest)
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     return tracing.trace(both, vector, vector, shared=_prox.settings(prox), with_rules=False)[0]

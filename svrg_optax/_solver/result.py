@@ -70,6 +70,10 @@ class Verdict(NamedTuple):
 _GAP = "an estimated {gap:.1e} above the minimum"
 CONVERGED = Verdict("converged", f"Converged, {_GAP}.")
 AT_ROUNDING = Verdict("converged", f"Converged, {_GAP}, where rounding allows no more.")
+DEPENDENT_COLUMNS = (
+    "Some combination of the parameters has no effect that float32 can show, as with repeated "
+    "columns. If yours should all count, centre them or use float64: the minimum may be lower."
+)
 BY_CALLBACK = Verdict("callback", f"Stopped by the callback, {_GAP}.")
 OUT_OF_EPOCHS = Verdict(
     "max_epochs", f"Stopped after `max_epochs`, {_GAP}. Go on from these parameters."

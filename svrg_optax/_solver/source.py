@@ -64,9 +64,8 @@ class Problem:
 
         x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
         traced, shapes = tracing.trace(value_and_weight, x, batch, shared=self.args)
-        return put(traced.with_gradient(), mesh), max(
-            self.layout.eps, float(jnp.finfo(shapes[0].dtype).eps)
-        )
+        eps = max(self.layout.eps, float(jnp.finfo(shapes[0].dtype).eps))
+        return put(traced.with_gradient(), mesh), eps
 
 
 @devices.outside_mesh

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from svrg_optax._solver.curvature import Curvature
+from svrg_optax._solver.curvature import ROUNDINGS, Curvature
 from svrg_optax._solver.objective import Objective, Point
 from svrg_optax._solver.penalty import NO_STEP
 
@@ -15,14 +15,16 @@ _NEAR, _FAR = -0.2, -1.0
 _SAME_CURVATURE = 1e-3  # A hundredth of what an exponential changes in a tenth of Newton's step.
 
 
-class Watch:
+class RayTest:
+    """Evaluates the objective far along the ways that the parameters are taking."""
+
     def __init__(
         self, objective: Objective, curvature: Curvature, start: Point, tol: float
     ) -> None:
         self._objective, self._curvature, self._start, self._tol = objective, curvature, start, tol
         self._before = start
 
-    def has_no_minimum(self, point: Point, end: np.ndarray, gap: float, is_stalled: bool) -> bool:
+    def has_no_minimum(self, point: Point, end: np.ndarray, gap: float, is_stuck: bool) -> bool:
         """It looks far out if the objective plunges, or levels off while the steps do not shrink.
 
         `end` is where Newton's next step leads.
@@ -41,7 +43,7 @@ class Watch:
             return falls_forever(precision.eps**_NEAR)
         is_level = gap <= max(precision.negligible, self._tol**2) * size
         is_steady = is_level and 0 < _STEADY * norm(last_step) <= norm(step)
-        if not (is_steady or is_stalled) or norm(step) <= precision.eps**0.5 * norm(point.x):
+        if not (is_steady or is_stuck) or norm(step) <= precision.eps**0.5 * norm(point.x):
             return False
         # If all of the objective is fading, that may also be the way back from a far start.
         reach = precision.eps ** (_FAR if gap > abs(point.value) / 100 else _NEAR)
@@ -56,7 +58,7 @@ class Watch:
         for share in (0.5, 1):
             far = self._at(point.x + share * offset)
             has_escaped = norm(far.x - last.x) > norm(offset) / 4
-            if not (has_escaped and far.value <= last.value + 8 * eps * last.size):
+            if not (has_escaped and far.value <= last.value + ROUNDINGS * eps * last.size):
                 return False
             last = far
         # Between repeated columns it does not rise either, but there it is flat both ways.
