@@ -1,13 +1,17 @@
-"""Image classification data, from a source on disk to NumPy batches. See docs/data.md."""
+"""Image classification data, from a source on disk to NumPy batches. See docs/data.md.
 
-from svrg_experiments.data.augment import RECIPE, Strength
-from svrg_experiments.data.batches import Batch, TrainBatches, eval_batches, in_order
+`dataset.py` opens one of the `sources/`, and chooses the examples of each `split.py`. From those
+come the `batches/`, with any `augmentation/`, made in threads or in `workers/`.
+"""
+
+from svrg_experiments.data.augmentation.recipe import RECIPE, Strength
+from svrg_experiments.data.batches.loading import Batch, TrainBatches, eval_batches, in_order
 from svrg_experiments.data.dataset import Dataset, Description, describe, fingerprint, load
 from svrg_experiments.data.inputs import Interface
-from svrg_experiments.data.kinds import is_path
-from svrg_experiments.data.source import Reading
+from svrg_experiments.data.sources.kinds import is_path
+from svrg_experiments.data.sources.source import Reading
 from svrg_experiments.data.split import Split
-from svrg_experiments.data.worker_count import default_workers
+from svrg_experiments.data.workers.count import default_workers
 
 __all__ = [
     "RECIPE",

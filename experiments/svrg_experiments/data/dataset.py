@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from svrg_experiments.data.decoding import USUAL, Tone
+from svrg_experiments.data.augmentation.transforms import Shape
 from svrg_experiments.data.inputs import Interface
-from svrg_experiments.data.kinds import open_source
-from svrg_experiments.data.presets import PRESETS
-from svrg_experiments.data.selection import balanced_subset, hold_out
-from svrg_experiments.data.source import Examples, Reading, Request, Source
+from svrg_experiments.data.sources.decoding import USUAL, Tone
+from svrg_experiments.data.sources.kinds import open_source
+from svrg_experiments.data.sources.presets import PRESETS
+from svrg_experiments.data.sources.selection import balanced_subset, hold_out
+from svrg_experiments.data.sources.source import Examples, Reading, Request, Source
+from svrg_experiments.data.sources.table import Standard
+from svrg_experiments.data.sources.tree import some
 from svrg_experiments.data.split import Split
-from svrg_experiments.data.table import Standard
-from svrg_experiments.data.transforms import Shape
-from svrg_experiments.data.tree import some
 from svrg_experiments.errors import UsageError, one_line
 
 _MEMORY_LIMIT = 2 * 2**30

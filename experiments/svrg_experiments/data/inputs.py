@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from svrg_experiments.data import transforms
-from svrg_experiments.data.decoding import Tone, decode
-from svrg_experiments.data.kinds import open_source
-from svrg_experiments.data.source import Reading, Request
+from svrg_experiments.data.augmentation import transforms
+from svrg_experiments.data.augmentation.transforms import Shape
+from svrg_experiments.data.sources.decoding import Tone, decode
+from svrg_experiments.data.sources.kinds import open_source
+from svrg_experiments.data.sources.source import Reading, Request
+from svrg_experiments.data.sources.table import Standard
+from svrg_experiments.data.sources.tree import Folder, some
 from svrg_experiments.data.split import Split
-from svrg_experiments.data.table import Standard
-from svrg_experiments.data.transforms import Shape
-from svrg_experiments.data.tree import Folder, some
 from svrg_experiments.errors import UsageError
 
 

@@ -6,10 +6,10 @@ import threading
 import numpy as np
 from PIL import Image
 
-from svrg_experiments.data.prefetch import pieces, prefetched
-from svrg_experiments.data.source import Examples
-from svrg_experiments.data.table import TableExamples
-from svrg_experiments.data.transforms import Shape, centre_crop, is_tiny
+from svrg_experiments.data.augmentation.transforms import Shape, centre_crop, is_tiny
+from svrg_experiments.data.batches.prefetch import pieces, prefetched
+from svrg_experiments.data.sources.source import Examples
+from svrg_experiments.data.sources.table import TableExamples
 
 # Pillow stores an RGB pixel in four bytes, and an image object takes about a kilobyte more.
 _BYTES_PER_PIXEL = 4

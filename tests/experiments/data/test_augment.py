@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from svrg_experiments.data import Strength, TrainBatches, augment, load, randaugment
-from svrg_experiments.data.mixing import mix
+from svrg_experiments.data import Strength, TrainBatches, load
+from svrg_experiments.data.augmentation import randaugment, recipe
+from svrg_experiments.data.augmentation.mixing import mix
 from tests.experiments.data.samples import as_pixels, noise, write_arrays
 
 
@@ -13,13 +14,13 @@ def test_the_padded_crop_takes_every_shift_up_to_four_pixels():
     pixels, rng = noise(10, 12, 3), random.Random(0)
     padded = np.pad(pixels, [(4, 4), (4, 4), (0, 0)])
     expected = {padded[y : y + 10, x : x + 12].tobytes() for y in range(9) for x in range(9)}
-    assert {augment.padded_crop(pixels, rng).tobytes() for _ in range(1000)} == expected
+    assert {recipe.padded_crop(pixels, rng).tobytes() for _ in range(1000)} == expected
 
 
 def test_the_resized_crop_spans_its_range_of_areas_and_aspects():
     y, x = np.mgrid[:200, :200].astype(np.uint8)
     image, rng = Image.fromarray(np.dstack([x, y, x])), random.Random(0)
-    crops = np.array([augment.resized_crop(image, (50, 50, 3), rng) for _ in range(300)])
+    crops = np.array([recipe.resized_crop(image, (50, 50, 3), rng) for _ in range(300)])
     width, height, _ = np.ptp(crops, axis=(1, 2)).T * (50 / 49)
     area, aspect = width * height / 200**2, width / height
     np.testing.assert_allclose([area.min(), area.max()], [0.08, 1], atol=0.04)
@@ -29,13 +30,13 @@ def test_the_resized_crop_spans_its_range_of_areas_and_aspects():
 def test_a_sliver_falls_back_to_its_centre():
     image = Image.new("L", (1000, 2))
     image.paste(200, (490, 0, 510, 2))
-    assert augment.resized_crop(image, (40, 40, 1), random.Random(0)).getextrema() == (200, 200)
+    assert recipe.resized_crop(image, (40, 40, 1), random.Random(0)).getextrema() == (200, 200)
 
 
 def test_erasing_puts_a_box_of_unit_noise_in_a_quarter_of_images():
     images, rng = np.zeros((1000, 32, 32, 1), np.float32), random.Random(0)
     for image in images:
-        augment.erase(image, rng, 0.25)
+        recipe.erase(image, rng, 0.25)
     erased = images[images.any(axis=(1, 2, 3)), ..., 0] != 0
     areas = erased.sum(axis=(1, 2))
     assert len(erased) == pytest.approx(250, abs=40)
@@ -125,13 +126,13 @@ def test_with_every_strength_at_zero_only_crops_and_flips_remain(tmp_path):
 
 @pytest.mark.parametrize("size", [16, 40])
 def test_the_recipe_flips_half_of_the_images(tmp_path, monkeypatch, size):
-    monkeypatch.setattr(augment, "rand_augment", lambda image, *_: image)
-    monkeypatch.setattr(augment, "erase", lambda *_: None)
+    monkeypatch.setattr(recipe, "rand_augment", lambda image, *_: image)
+    monkeypatch.setattr(recipe, "erase", lambda *_: None)
     ramps = np.tile(np.arange(16, dtype=np.uint8) * 16, (2, 16, 1))
     dataset = load(
         write_arrays(tmp_path, x=ramps, y=[0, 1], x_val=ramps, y_val=[0, 1]), image_size=size
     )
-    rows = as_pixels(augment.augmented(dataset.train, np.zeros(400, int), range(400)))[:, 8, :, 0]
+    rows = as_pixels(recipe.augmented(dataset.train, np.zeros(400, int), range(400)))[:, 8, :, 0]
     assert np.mean(rows[:, 5] > rows[:, -6]) == pytest.approx(0.5, abs=0.07)
 
 
@@ -164,7 +165,7 @@ def test_without_crops_an_image_is_whole_and_flipped_as_asked(tmp_path, size, fl
     x = noise(2, size, size, 3)
     dataset = load(write_arrays(tmp_path, x=x, y=[0, 1], x_val=x, y_val=[0, 1]))
     strength = Strength(0, 0, 0, 0, crop=0, flip=flip)
-    images = augment.augmented(dataset.train, np.zeros(20, int), range(20), strength)
+    images = recipe.augmented(dataset.train, np.zeros(20, int), range(20), strength)
     assert (as_pixels(images) == x[0, :, :: -1 if flip else 1]).all()
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from svrg_experiments.data import TrainBatches, eval_batches, load
-from svrg_experiments.data.arrays import ArrayExamples
+from svrg_experiments.data.sources.arrays import ArrayExamples
 from svrg_experiments.errors import UsageError
 from tests.experiments.data.samples import DEVIATION, MEAN, noise, write_arrays
 

@@ -4,7 +4,8 @@ import os
 import numpy as np
 import pytest
 
-from svrg_experiments.data import Split, default_workers, load, worker_count
+from svrg_experiments.data import Split, default_workers, load
+from svrg_experiments.data.workers import count
 from tests.experiments.data.samples import noise, write_arrays
 
 
@@ -15,7 +16,7 @@ def host(monkeypatch, tmp_path):
     def allow(cores, cgroup=None):
         monkeypatch.setattr(os, "cpu_count", lambda: 256)
         monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
-        monkeypatch.setattr(worker_count, "_CGROUP", tmp_path)
+        monkeypatch.setattr(count, "_CGROUP", tmp_path)
         for name, text in (cgroup or {}).items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
@@ -72,4 +73,4 @@ def test_there_are_no_workers_for_nothing_to_do(host, tmp_path):
 )
 def test_a_containers_quota_limits_the_cores(host, cgroup, cores):
     host(32, cgroup)
-    assert worker_count.usable_cores() == cores
+    assert count.usable_cores() == cores

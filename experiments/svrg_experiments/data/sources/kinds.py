@@ -4,13 +4,13 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-from svrg_experiments.data.digits import open_digits
-from svrg_experiments.data.folders import open_folder
-from svrg_experiments.data.npz import open_npz
-from svrg_experiments.data.presets import PRESETS
-from svrg_experiments.data.source import Request, Source
-from svrg_experiments.data.tfds import PREFIX, open_preset, open_tfds
-from svrg_experiments.data.tree import EXTENSIONS
+from svrg_experiments.data.sources.digits import open_digits
+from svrg_experiments.data.sources.folders import open_folder
+from svrg_experiments.data.sources.npz import open_npz
+from svrg_experiments.data.sources.presets import PRESETS
+from svrg_experiments.data.sources.source import Request, Source
+from svrg_experiments.data.sources.tfds import PREFIX, open_preset, open_tfds
+from svrg_experiments.data.sources.tree import EXTENSIONS
 from svrg_experiments.errors import UsageError
 
 

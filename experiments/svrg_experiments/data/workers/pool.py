@@ -24,11 +24,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from svrg_experiments import interrupt
-from svrg_experiments.data import shared_pickle
-from svrg_experiments.data.shared_memory import Blocks, nameless_file
-from svrg_experiments.data.worker_process import Task
+from svrg_experiments.data.workers import shared_pickle
+from svrg_experiments.data.workers.process import Task
+from svrg_experiments.data.workers.shared_memory import Blocks, nameless_file
 
-_PROGRAM = "from svrg_experiments.data.worker_process import main; main()"
+_PROGRAM = "from svrg_experiments.data.workers.process import main; main()"
 _ENVIRONMENT = {
     # Nothing here imports JAX. A new source that does must not take the accelerator.
     "JAX_PLATFORMS": "cpu",

@@ -6,8 +6,8 @@ from typing import Literal, Protocol
 import numpy as np
 from PIL import Image
 
-from svrg_experiments.data.decoding import USUAL, Tone
-from svrg_experiments.data.table import Standard
+from svrg_experiments.data.sources.decoding import USUAL, Tone
+from svrg_experiments.data.sources.table import Standard
 
 Reading = Literal["auto", "plain", "first"]
 

@@ -5,9 +5,9 @@ import os
 from collections.abc import Collection
 from typing import NamedTuple, NoReturn
 
-from svrg_experiments.data import names
-from svrg_experiments.data.source import VALIDATION_NAMES
-from svrg_experiments.data.tree import Folder, some
+from svrg_experiments.data.sources import names
+from svrg_experiments.data.sources.source import VALIDATION_NAMES
+from svrg_experiments.data.sources.tree import Folder, some
 from svrg_experiments.errors import UsageError
 
 _STRAY_IMAGES = 2  # As many may lie beside a wrapped data set, such as a preview.

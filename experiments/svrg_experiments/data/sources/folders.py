@@ -8,10 +8,10 @@ import os
 import numpy as np
 from PIL import Image
 
-from svrg_experiments.data import contrast, layout
-from svrg_experiments.data.decoding import Tone, decode, read_size
-from svrg_experiments.data.source import Request, Source
-from svrg_experiments.data.tree import Folder, composed, is_image, some
+from svrg_experiments.data.sources import contrast, layout
+from svrg_experiments.data.sources.decoding import Tone, decode, read_size
+from svrg_experiments.data.sources.source import Request, Source
+from svrg_experiments.data.sources.tree import Folder, composed, is_image, some
 from svrg_experiments.errors import UsageError
 
 _READINGS = {"auto": layout.find, "plain": layout.plain, "first": layout.as_first_released}

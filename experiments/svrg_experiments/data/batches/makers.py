@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from svrg_experiments.data.augment import Strength, augmented
-from svrg_experiments.data.mixing import mix
+from svrg_experiments.data.augmentation.mixing import mix
+from svrg_experiments.data.augmentation.recipe import Strength, augmented
+from svrg_experiments.data.augmentation.transforms import normalise
 from svrg_experiments.data.split import Split
-from svrg_experiments.data.transforms import normalise
 
 Batch = dict[str, np.ndarray]
 

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from svrg_experiments.data.makers import Batch, Maker
-from svrg_experiments.data.prefetch import pieces
-from svrg_experiments.data.shared_memory import ARRAY_ALIGNMENT, round_up
-from svrg_experiments.data.worker_pool import WorkerPool
-from svrg_experiments.data.worker_process import Task
+from svrg_experiments.data.batches.makers import Batch, Maker
+from svrg_experiments.data.batches.prefetch import pieces
+from svrg_experiments.data.workers.pool import WorkerPool
+from svrg_experiments.data.workers.process import Task
+from svrg_experiments.data.workers.shared_memory import ARRAY_ALIGNMENT, round_up
 from svrg_experiments.errors import UsageError
 
 # One to work on and one in hand, so that a worker does not wait for the training process.

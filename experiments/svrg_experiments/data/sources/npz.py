@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from svrg_experiments.data import contrast
-from svrg_experiments.data.arrays import ArrayExamples
-from svrg_experiments.data.decoding import USUAL
-from svrg_experiments.data.npz_file import NpzFile
-from svrg_experiments.data.source import VALIDATION_NAMES, Request, Source
-from svrg_experiments.data.table import Standard, TableExamples
+from svrg_experiments.data.sources import contrast
+from svrg_experiments.data.sources.arrays import ArrayExamples
+from svrg_experiments.data.sources.decoding import USUAL
+from svrg_experiments.data.sources.npz_file import NpzFile
+from svrg_experiments.data.sources.source import VALIDATION_NAMES, Request, Source
+from svrg_experiments.data.sources.table import Standard, TableExamples
 from svrg_experiments.errors import UsageError
 
 _IMAGE_WORDS = ("x", "images", "image", "imgs", "data", "inputs")

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageOps
 
-from svrg_experiments.data.randaugment import rand_augment
+from svrg_experiments.data.augmentation.randaugment import rand_augment
+from svrg_experiments.data.augmentation.transforms import Shape, is_tiny, normalise
 from svrg_experiments.data.split import Split
-from svrg_experiments.data.transforms import Shape, is_tiny, normalise
 
 _PADDING = 4
 _LEAST_AREA, _CROP_ASPECT = 0.08, 4 / 3

@@ -1,7 +1,7 @@
 """The 1,797 handwritten digits of 8 x 8 pixels that come with scikit-learn."""
 
-from svrg_experiments.data.arrays import ArrayExamples
-from svrg_experiments.data.source import Request, Source
+from svrg_experiments.data.sources.arrays import ArrayExamples
+from svrg_experiments.data.sources.source import Request, Source
 
 
 def open_digits(request: Request) -> Source:

@@ -5,6 +5,8 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from svrg_experiments.data.sources.arrays import LabelledRows
+
 _VALUES_PER_SCAN = 2**22
 
 
@@ -32,17 +34,11 @@ class Standard(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class TableExamples:
+class TableExamples(LabelledRows):
     features: np.ndarray
     classes: np.ndarray
     standard: Standard
     checksum: str
-
-    def __len__(self) -> int:
-        return len(self.features)
-
-    def labels(self, rows: np.ndarray) -> np.ndarray:
-        return self.classes[rows]
 
     def size(self, row: int) -> tuple[int, int]:
         return 1, self.features.shape[1]
@@ -52,6 +48,3 @@ class TableExamples:
 
     def inputs(self, rows: np.ndarray) -> np.ndarray:
         return self.standard.apply(self.features[rows])
-
-    def identity(self, rows: np.ndarray) -> bytes:
-        return self.checksum.encode() + np.stack([rows, self.labels(rows)]).astype("<i8").tobytes()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, TypeVar
 
-from svrg_experiments.data.transforms import Shape, is_tiny
+from svrg_experiments.data.augmentation.transforms import Shape, is_tiny
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from svrg_experiments.data.source import Examples
+from svrg_experiments.data.sources.source import Examples
 
 _LABELS_PER_READ = 1024
 

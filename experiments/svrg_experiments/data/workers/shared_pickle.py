@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from svrg_experiments.data.shared_memory import ARRAY_ALIGNMENT, round_up
+from svrg_experiments.data.workers.shared_memory import ARRAY_ALIGNMENT, round_up
 
 # The file holds the arrays, then the pickle with their places, and last this: where that begins.
 _FOOTER = struct.Struct("<Q")

@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from svrg_experiments.data.augment import RECIPE, Strength
+from svrg_experiments.data.augmentation.recipe import RECIPE, Strength
+from svrg_experiments.data.batches.makers import Batch, EvalMaker, Maker, TrainMaker
+from svrg_experiments.data.batches.prefetch import pieces, prefetched
 from svrg_experiments.data.dataset import Dataset
-from svrg_experiments.data.makers import Batch, EvalMaker, Maker, TrainMaker
-from svrg_experiments.data.prefetch import pieces, prefetched
 from svrg_experiments.data.split import Split
-from svrg_experiments.data.workers import Workers
+from svrg_experiments.data.workers.dispatch import Workers
 from svrg_experiments.errors import UsageError
 
 

@@ -6,8 +6,8 @@ import os
 import sys
 from pathlib import Path
 
+from svrg_experiments.data.augmentation.transforms import is_tiny
 from svrg_experiments.data.dataset import Dataset
-from svrg_experiments.data.transforms import is_tiny
 
 # Most of the work on a photograph is done outside Python's lock, so threads can use a few cores.
 _MOST_CORES_FOR_THREADS = 4

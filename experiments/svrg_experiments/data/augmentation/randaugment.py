@@ -6,7 +6,7 @@ from typing import Any
 
 from PIL import Image, ImageEnhance, ImageOps
 
-from svrg_experiments.data.transforms import MEAN
+from svrg_experiments.data.augmentation.transforms import MEAN
 
 # An operation takes a strength from -1 to 1. Those that have no direction ignore its sign.
 Operation = Callable[[Image.Image, float], Image.Image]

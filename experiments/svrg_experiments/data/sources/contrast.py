@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from svrg_experiments.data.decoding import Tone, deep_kind, raw, to_eight_bits
+from svrg_experiments.data.sources.decoding import Tone, deep_kind, raw, to_eight_bits
 from svrg_experiments.errors import UsageError
 
 SAMPLE = 48

@@ -11,8 +11,8 @@ import traceback
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
-from svrg_experiments.data import shared_pickle
-from svrg_experiments.data.shared_memory import write_at
+from svrg_experiments.data.workers import shared_pickle
+from svrg_experiments.data.workers.shared_memory import write_at
 from svrg_experiments.errors import UsageError
 
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from svrg_experiments.data.decoding import decode, read_size
-from svrg_experiments.data.presets import PRESETS
-from svrg_experiments.data.source import VALIDATION_NAMES, Request, Source
+from svrg_experiments.data.sources.decoding import decode, read_size
+from svrg_experiments.data.sources.presets import PRESETS
+from svrg_experiments.data.sources.source import VALIDATION_NAMES, Request, Source
 from svrg_experiments.errors import UsageError
 
 PREFIX = "tfds:"

@@ -1,0 +1,1 @@
+"""How examples become batches, in an order that depends only on the seed and the epoch."""

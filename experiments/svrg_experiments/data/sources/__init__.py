@@ -1,0 +1,1 @@
+"""Where examples come from: folders of images, .npz files, TFDS and the bundled digits."""
