@@ -8,7 +8,7 @@ import jax
 from jax.experimental.sparse import JAXSparse
 
 from svrg_optax import _checks, _inputs
-from svrg_optax._passes import layouts
+from svrg_optax._passes import mistakes
 
 NO_BATCHES = (
     "`batches` held no examples, or none with a weight above 0. A generator is spent after one "
@@ -35,8 +35,8 @@ def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> 
             f"`batches` must be an iterable of batches, got {type(batches).__name__}. "
             "Put a single batch in a list."
         )
-    layouts.check_not_one_batch(batches)
-    axes = layouts.LeadingAxes(for_pmap)
+    mistakes.check_not_one_batch(batches)
+    seen: dict[tuple[int, ...], str] = {}
     for position, data in enumerate(batches):
         name = f"batch {position} in `batches`"
         # A copy, because dispatch is asynchronous and a loader may refill its buffer.
@@ -44,9 +44,10 @@ def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> 
         if by_length:
             if not length(data, name):
                 continue
-            axes.add(data)
+            if (axes := mistakes.leading_axes(data)) not in seen:
+                seen[axes] = mistakes.described(data)
         yield Batch(data, position)
-    axes.check()
+    mistakes.check_examples_on_axis_0(seen, for_pmap=for_pmap)
 
 
 def length(data: Any, name: str = "the batch") -> int:

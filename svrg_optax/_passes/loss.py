@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from svrg_optax import _precision
-from svrg_optax._passes import batches, devices, layouts, sums
+from svrg_optax._passes import batches, devices, mistakes, sums
 from svrg_optax._passes.batches import Batch
 
 LossFn = Callable[..., Any]
@@ -45,7 +45,7 @@ class Loss:
             raise TypeError(f"`weight_fn` must be a function of a batch, got {self.weight_fn!r}.")
 
     def inputs(self, params: optax.Params, args: tuple[Any, ...], key: Any) -> Inputs:
-        devices.outside_mesh(layouts.check_not_replicas)(params, for_pmap=self.for_pmap)
+        devices.outside_mesh(mistakes.check_not_replicas)(params, for_pmap=self.for_pmap)
         return Inputs(params, args, key)
 
     def read(self, stream: Iterable[Any]) -> Iterator[Batch]:
@@ -81,8 +81,8 @@ class Loss:
         grad = jax.grad(value, allow_int=True)
         try:
             return _precision.without_float0(grad(inputs.params, batch.data, inputs.args))
-        except Exception:
-            layouts.blame_pmap_axis(grad, inputs.params, batch.data, inputs.args)
+        except (TypeError, ValueError) as error:  # JAX reports shapes that do not fit so.
+            mistakes.note_pmap_axis(error, inputs.params, batch.data)
             raise
 
     def weight(self, data: Any) -> jax.Array:

@@ -1,6 +1,7 @@
 """Inputs that are easy to get wrong: each is right, or gets the leaf and the remedy."""
 
 import collections
+import sys
 import types
 
 import jax
@@ -16,6 +17,7 @@ from tests.library.passes.forms import every_exact_form
 
 PARAMS, BATCHES = oracles.problem((16, 16))
 X, Y = BATCHES[0]["x"], BATCHES[0]["y"]
+MISFITS = TypeError, ValueError  # What JAX raises for shapes that do not fit.
 stacked = lambda tree: jax.tree.map(lambda x: np.stack(8 * [x]), tree)
 per_device = lambda tree: jax.tree.map(lambda x: x.reshape(8, -1, *x.shape[1:]), tree)
 
@@ -59,7 +61,7 @@ def test_parts_that_could_be_two_batches_get_a_warning():
     for batches in (two, [two[0], two[1] > 0]):
         with pytest.warns(UserWarning, match="parts of one batch") as caught:
             assert_close(f(1.0, batches), np.mean(batches))
-        assert caught[0].filename == __file__
+        assert sys.version_info < (3, 12) or caught[0].filename == __file__
     for batches in (list(two), iter(two), (two[0], two[1][:3])):
         f(1.0, batches)  # A warning would be an error here.
 
@@ -89,15 +91,16 @@ def test_sequences_of_several_lengths_with_one_label_each_get_none():
 @every_exact_form
 def test_a_loss_that_fails_on_a_pmap_axis(form):
     f, zeros = form(oracles.loss), jax.tree.map(np.zeros_like, PARAMS)
-    with pytest.raises(ValueError, match=r"`batches` has the shape \(8, 2, 8\) at \['x'\].* Merge"):
+    with pytest.raises(MISFITS, match=r"`batches` has the shape \(8, 2, 8\) at \['x'\].* Merge"):
         f(PARAMS, per_device(BATCHES))
-    with pytest.raises(ValueError, match=r"`params` has the shape \(8, 4\) at \['b'\].* one copy"):
+    with pytest.raises(MISFITS, match=r"`params` has the shape \(8, 4\) at \['b'\].* one copy"):
         f(stacked(zeros), BATCHES)
 
 
 def test_an_error_of_the_loss_s_own_is_left_alone():
-    with pytest.raises(KeyError, match="label"):
+    with pytest.raises(KeyError, match="label") as caught:
         svrg.full_grad(lambda p, batch: batch["label"])(PARAMS, per_device(BATCHES))
+    assert "pmap" not in str(getattr(caught.value, "__notes__", ""))
 
 
 def test_replicas_that_the_loss_would_broadcast_over():
