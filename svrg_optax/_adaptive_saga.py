@@ -7,7 +7,7 @@ import jax
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _batch_index, _estimate, _table
+from svrg_optax import _batch_index, _checks, _estimate, _table
 
 
 class AdaptiveSAGAState(NamedTuple):
@@ -73,8 +73,8 @@ def adaptive_saga(
         1.0 2.0
     """
     _table.check_arguments(num_batches, dtype, max_bytes)
-    _estimate.check_share("decay", decay, 0.9)
-    _estimate.check_share("memory", memory, 0.6)
+    _checks.share("decay", decay, 0.9)
+    _checks.share("memory", memory, 0.6)
     if order is not None:
         _batch_index.check_order(order, num_batches)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _correction, _estimate
+from svrg_optax import _checks, _correction, _estimate
 
 
 class AdaptiveSVRGState(NamedTuple):
@@ -56,7 +56,7 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         >>> print(svrg.applied_coefficient(state), updates)
         0.5 0.0
     """
-    _estimate.check_share("decay", decay, 0.9)
+    _checks.share("decay", decay, 0.9)
 
     def init_fn(params: optax.Params) -> AdaptiveSVRGState:
         fields = _correction.initial_fields(params)

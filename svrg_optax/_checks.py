@@ -33,6 +33,12 @@ def positive_integer(name: str, value: Any) -> None:
         raise ValueError(f"`{name}` must be a positive whole number, got {value}. Pass 1 or more.")
 
 
+def share(name: str, value: float, default: float) -> None:
+    finite_number(name, value)
+    if not is_traced(value) and not 0 <= value < 1:
+        raise ValueError(f"`{name}` must be in [0, 1), got {value}. The default is {default}.")
+
+
 def leading_length(what: str, tree: Any, remedy: str, is_leaf: Any = None) -> int:
     """Returns the length of axis 0, which all leaves must share."""
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree, is_leaf)}
@@ -68,6 +74,11 @@ def _leaves_by_path(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
         jax.tree_util.keystr(path).removesuffix(".value"): leaf
         for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)
     }
+
+
+def aligned_state(field: Any, reference: Any) -> Any:
+    """As `aligned`, for a tree in the optimizer's state."""
+    return aligned("opt_state", field, reference, "Call `init` on the parameters being trained.")
 
 
 def aligned(name: str, tree: Any, reference: Any, remedy: str, *, scalars: bool = False) -> Any:

@@ -46,9 +46,8 @@ def correct(
     """Computes `grads - coefficient * (snapshot_grads - full_grad)`, and counts the step."""
     _check_keywords(method, snapshot_grad_fn, snapshot_grads)
     given, grads = grads, _precision.without_float0(grads)
-    remedy = "Call `init` on the parameters being trained."
-    full_grad = _checks.aligned("opt_state", state.full_grad, grads, remedy)
-    _checks.aligned("opt_state", state.snapshot, grads, remedy)
+    full_grad = _checks.aligned_state(state.full_grad, grads)
+    _checks.aligned_state(state.snapshot, grads)
     alphas = coefficient_tree(coefficient, grads)
     wanted = even_at_zero or _any_nonzero(coefficient)
     applied = jnp.logical_and(state.active, wanted)

@@ -7,13 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _axes, _checks, _correction, _cpu, _precision
-
-
-def check_share(name: str, value: float, default: float) -> None:
-    _checks.finite_number(name, value)
-    if not _checks.is_traced(value) and not 0 <= value < 1:
-        raise ValueError(f"`{name}` must be in [0, 1), got {value}. The default is {default}.")
+from svrg_optax import _axes, _correction, _cpu, _precision
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:

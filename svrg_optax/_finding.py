@@ -7,13 +7,10 @@ import jax
 import optax
 
 from svrg_optax import _correction, _placement
-from svrg_optax._adaptive_saga import AdaptiveSAGAState
-from svrg_optax._adaptive_svrg import AdaptiveSVRGState
 from svrg_optax._alpha_saga import AlphaSAGAState
 from svrg_optax._alpha_svrg import AlphaSVRGState
+from svrg_optax._states import NAMES, SAGAState, SVRGState
 
-SVRGState = AlphaSVRGState | AdaptiveSVRGState
-SAGAState = AlphaSAGAState | AdaptiveSAGAState
 State = SVRGState | SAGAState
 
 
@@ -86,4 +83,4 @@ def _is_bare_state(node: Any) -> bool:
 
 
 def _names(states: list[State]) -> str:
-    return " and ".join(sorted({f"`{_placement.NAMES[type(state)]}`" for state in states}))
+    return " and ".join(sorted({f"`{NAMES[type(state)]}`" for state in states}))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _axes, _checks, _correction, _estimate, _precision
+from svrg_optax import _axes, _checks, _correction, _precision
 
 
 class MARSState(NamedTuple):
@@ -73,8 +73,7 @@ def mars(
         del params, extra_args
         _correction.check_state(state, MARSState)
         grads = _precision.widen(updates)
-        remedy = "Call `init` on the parameters being trained."
-        previous = _checks.aligned("opt_state", state.previous_grad, grads, remedy)
+        previous = _checks.aligned_state(state.previous_grad, grads)
         grads = _axes.sharded_like(grads, previous)
         # One overflowing batch, which `apply_if_finite` may skip, must not spoil the next step.
         kept = lambda g, old: jnp.where(jnp.isfinite(g).all(), g.astype(old.dtype), old)
@@ -127,8 +126,7 @@ def exact_mars(
                 "`exact_mars` needs the parameters in `update`, and `snapshot_grad_fn`, a function "
                 "from parameters to this batch's gradient. `mars` needs neither."
             )
-        remedy = "Call `init` on the parameters being trained."
-        _checks.aligned("opt_state", state.previous_params, params, remedy)
+        _checks.aligned_state(state.previous_params, params)
         previous = snapshot_grad_fn(_axes.sharded_like(state.previous_params, params))
         remedy = "It must match the gradients leaf for leaf, so chain `exact_mars` before any mask."
         previous = _checks.aligned("snapshot_grad_fn(previous)", previous, updates, remedy)
@@ -144,7 +142,7 @@ def _corrector(
     gamma: float, b1: float, clip: float | None, min_ndim: int, max_ndim: int | None
 ) -> Callable[..., Any]:
     _checks.finite_number("gamma", gamma)
-    _estimate.check_share("b1", b1, 0.95)
+    _checks.share("b1", b1, 0.95)
     if clip is not None:
         _checks.finite_number("clip", clip)
         if not _checks.is_traced(clip) and clip <= 0:

@@ -1,36 +1,22 @@
 """Refuses a chain in which one of this library's transformations would silently go wrong.
 
 Optax tells a transformation nothing about what surrounds it. The state of the whole optimizer does
-show that, so the functions that are given this state check it.
+show that, so the functions that are given this state check it. A link here is one transformation in
+a chain, and a wrapper is one of Optax's transformations that takes another, or delays its steps.
 """
 
 import enum
 from collections import OrderedDict
 from collections.abc import Iterator
+from types import UnionType
 from typing import Any, NamedTuple
 
 import jax
 import optax
 
-from svrg_optax._adaptive_saga import AdaptiveSAGAState
-from svrg_optax._adaptive_svrg import AdaptiveSVRGState
-from svrg_optax._alpha_saga import AlphaSAGAState
-from svrg_optax._alpha_svrg import AlphaSVRGState
 from svrg_optax._mars import ExactMARSState, MARSState
 from svrg_optax._prox_link import PenaltyState
-
-# The transformation that each state belongs to.
-NAMES: dict[type, str] = {
-    AlphaSVRGState: "alpha_svrg",
-    AdaptiveSVRGState: "adaptive_svrg",
-    AlphaSAGAState: "alpha_saga",
-    AdaptiveSAGAState: "adaptive_saga",
-    MARSState: "mars",
-    ExactMARSState: "exact_mars",
-    PenaltyState: "prox.transform",
-}
-_SVRG, _SAGA = (AlphaSVRGState, AdaptiveSVRGState), (AlphaSAGAState, AdaptiveSAGAState)
-_MARS, _EXACT_MARS, _PROX = (MARSState,), (ExactMARSState,), (PenaltyState,)
+from svrg_optax._states import NAMES, SAGAState, SVRGState
 
 # Optax's wrappers, by the names of their states. Not every release has all of them.
 _WRAPPERS = {
@@ -59,7 +45,7 @@ class _Place(enum.Enum):
 class _Rule(NamedTuple):
     """These links are wrong in this place, relative to any of these wrappers."""
 
-    links: tuple[type, ...]
+    links: type | UnionType  # Their states.
     place: _Place
     wrappers: tuple[str, ...]
     reason: str
@@ -74,98 +60,98 @@ _ACCUMULATE = (
 _PENALISE = "Add a smooth penalty to the loss, or leave the wrapper out."
 _RULES = (
     _Rule(
-        _SVRG + _SAGA,
+        SVRGState | SAGAState,
         _Place.INSIDE,
         ("MultiSteps",),
         "it would get the mean gradient of several micro-batches, with the last one's keywords",
         _PUT_BEFORE,
     ),
     _Rule(
-        _EXACT_MARS,
+        ExactMARSState,
         _Place.INSIDE,
         ("MultiSteps",),
         "it would subtract one micro-batch's gradient from the mean of several",
         _ACCUMULATE,
     ),
     _Rule(
-        _MARS + _EXACT_MARS,
+        MARSState | ExactMARSState,
         _Place.BEFORE,
         ("MultiSteps", "apply_every"),
         "it would clip each micro-batch, and take differences between micro-batches",
         _ACCUMULATE,
     ),
     _Rule(
-        _MARS,
+        MARSState,
         _Place.AFTER,
         ("apply_every",),
         "it would take differences from the zeros between the steps",
         _ACCUMULATE,
     ),
     _Rule(
-        _SVRG + _EXACT_MARS,
+        SVRGState | ExactMARSState,
         _Place.INSIDE,
         ("masked", "partition"),
         "the wrapper does not mask the gradient that `snapshot_grad_fn` gives",
         _PUT_BEFORE,
     ),
     _Rule(
-        _SVRG + _SAGA,
+        SVRGState | SAGAState,
         _Place.INSIDE,
         ("contrib.mechanize",),
         "Mechanic would tune its rate on the uncorrected gradient",
         _PUT_BEFORE,
     ),
     _Rule(
-        _SVRG + _SAGA + _EXACT_MARS,
+        SVRGState | SAGAState | ExactMARSState,
         _Place.INSIDE,
         ("lookahead", "contrib.sam", _OPAQUE_SAM),
         "the wrapper passes on no keywords, and may reset the state or skip its steps",
         "Call its `update` alone, and hand the result on as the gradients.",
     ),
     _Rule(
-        _MARS + _EXACT_MARS,
+        MARSState | ExactMARSState,
         _Place.BEFORE,
         ("contrib.sam", _OPAQUE_SAM),
         "it would correct the gradients that only seek a worse point nearby",
         "Put `mars` inside, in one chain with the main optimizer.",
     ),
     _Rule(
-        _SVRG + _SAGA,
+        SVRGState | SAGAState,
         _Place.BEFORE,
         (_OPAQUE_SAM,),
         "the step would be made from the uncorrected result of SAM's `grad_fn`",
         "Compute SAM's gradient yourself, and pass it to a chain without the wrapper.",
     ),
     _Rule(
-        _SVRG + _SAGA + _MARS + _EXACT_MARS,
+        SVRGState | SAGAState | MARSState | ExactMARSState,
         _Place.INSIDE,
         ("contrib.galore",),
         "the gradients there are in a basis that changes",
         _PUT_BEFORE,
     ),
     _Rule(
-        _PROX,
+        PenaltyState,
         _Place.AFTER,
         ("MultiSteps", "conditionally_mask", "lookahead", "contrib.sam"),
         "it would also shrink the parameters where the wrapper takes no step",
         _PUT_INSIDE,
     ),
     _Rule(
-        _PROX,
+        PenaltyState,
         _Place.AFTER,
         ("apply_every",),
         "it would also shrink the parameters between the steps",
         "Use `optax.MultiSteps`, with the optimizer and the penalty inside.",
     ),
     _Rule(
-        _PROX,
+        PenaltyState,
         _Place.INSIDE,
         ("contrib.mechanize", "contrib.schedule_free", "contrib.galore"),
         "the wrapper does not add these updates to the parameters as they are",
         _PENALISE,
     ),
     _Rule(
-        _PROX,
+        PenaltyState,
         _Place.AFTER,
         ("contrib.mechanize", "contrib.schedule_free"),
         "the wrapper computes the parameters from its own state, which the penalty never reaches",
@@ -227,7 +213,7 @@ def _broken_rules(links: list[Any], place: _Place, states: list[Any]) -> Iterato
 
 def _not_first(links: list[Any]) -> Iterator[Misplaced]:
     for link in links:
-        if isinstance(link, _SVRG + _SAGA + _EXACT_MARS):
+        if isinstance(link, SVRGState | SAGAState | ExactMARSState):
             message = (
                 f"`opt_state` has `{NAMES[type(link)]}` after another transformation. Its "
                 "correction is valid only on raw gradients: move it to the front of the chain, "

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from svrg_optax import _axes, _checks, _finding, _placement, _precision
+from svrg_optax._states import SVRGState
 
 
 class SnapshotStatus(NamedTuple):
@@ -109,7 +110,7 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
     """
     state = _finding.find(opt_state)
     values = _unbox(state.coefficients)
-    if isinstance(state, _finding.SVRGState):
+    if isinstance(state, SVRGState):
         leaves, structure = jax.tree.flatten(state.snapshot)
         trained = list(map(_precision.is_inexact, leaves))
     else:

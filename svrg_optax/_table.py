@@ -87,8 +87,7 @@ def correct(
     """
     index, valid = row
     given, grads = grads, _precision.without_float0(grads)
-    remedy = "Call `init` on the parameters being trained."
-    mean = _checks.aligned("opt_state", state.mean, grads, remedy)
+    mean = _checks.aligned_state(state.mean, grads)
     _check_rows(state.table, mean, len(state.filled))
     alphas = _correction.coefficient_tree(coefficient, grads)
     wide = jax.tree.map(lambda g, m: jnp.asarray(g, m.dtype), grads, mean)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svrg_experiments.training import topology
+from svrg_experiments.training import devices, topology
 
 # What the GPU's compiler would ask the device: the figures of an H100 SXM, as a text protobuf.
 _H100 = """
@@ -71,19 +71,18 @@ class Program(NamedTuple):
 def mesh(chip: str, count: int = 1) -> Mesh:
     """One device or four, of `v5e` or `h100`."""
     if chip == "v5e":
-        devices = list(topology.mesh("v5e:2x2").devices)
+        chips = list(topology.mesh("v5e:2x2").devices)
     else:
         options: dict[str, Any] = {"target_config": _H100, "topology": f"1x1x{count}"}
-        devices = topologies.get_topology_desc("h100", "cuda", **options).devices
-    return Mesh(np.array(devices[:count]), ("data",))
+        chips = topologies.get_topology_desc("h100", "cuda", **options).devices
+    return Mesh(np.array(chips[:count]), ("data",))
 
 
 def placed(tree: Any, where: Any, *axes: str) -> Any:
     """Abstract arrays like `tree`, with a tree of shardings, or on a mesh split along `axes`."""
     if isinstance(where, Mesh):
         where = jax.tree.map(lambda _: NamedSharding(where, PartitionSpec(*axes)), tree)
-    abstract = lambda x, sharding: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
-    return jax.tree.map(abstract, tree, where)
+    return devices.abstract(tree, where)
 
 
 def compiled(function: Any, *args: Any, **jit_options: Any) -> Program:

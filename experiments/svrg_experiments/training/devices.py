@@ -32,6 +32,12 @@ def shard(batch: Any) -> Any:
     return jax.tree.map(lambda x: jax.make_array_from_process_local_data(rows, x), batch)
 
 
+def abstract(tree: Any, shardings: Any) -> Any:
+    """Arrays with no values, of the shapes in `tree`, and with a tree of shardings."""
+    place = lambda x, sharding: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
+    return jax.tree.map(place, tree, shardings)
+
+
 def share() -> dict[str, int]:
     """The keywords that select this process's rows of a batch."""
     return {"process_index": jax.process_index(), "process_count": jax.process_count()}

@@ -85,20 +85,20 @@ def _changed(stored: Settings, settings: Settings) -> list[str]:
 
 def has_first_presets(out: Path, pattern: str) -> bool:
     """Whether the first release began a run at `pattern` in `out`, which keeps its ways."""
-    for path in out.glob(f"{pattern}settings.json"):
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            if "init" not in json.loads(path.read_bytes())["settings"]:
-                return True
-    return False
+    return any("init" not in stored for stored in _begun(out, pattern))
 
 
 def kept_settings(out: Path, pattern: str) -> dict[str, Any]:
     """If a run at `pattern` in `out` was begun with the plain stem for ViT, all there keep that."""
+    is_plain = any(not stored.get("authors_vit_stem") for stored in _begun(out, pattern))
+    return {"authors_vit_stem": False} if is_plain else {}
+
+
+def _begun(out: Path, pattern: str) -> Iterator[dict[str, Any]]:
+    """The settings of the runs at `pattern`, as stored. A damaged run is reported when it opens."""
     for path in out.glob(f"{pattern}settings.json"):
         with contextlib.suppress(UsageError):
-            if not read_settings(path.parent)[0].authors_vit_stem:
-                return {"authors_vit_stem": False}
-    return {}
+            yield _record(path.parent)["settings"]
 
 
 def read_settings(folder: Path) -> tuple[Settings, str]:

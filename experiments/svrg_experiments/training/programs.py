@@ -64,7 +64,7 @@ class Programs:
         shapes = jax.eval_shape(self._complete, *jax.eval_shape(network.init, jax.random.key(0)))
         shardings = jax.tree.map(lambda _: self._replicated, shapes)
         shardings = shardings._replace(opt_state=self._shardings(shapes.opt_state))
-        self.abstract_state = _placed(shapes, shardings)
+        self.abstract_state = devices.abstract(shapes, shardings)
         self.complete = jax.jit(self._complete, out_shardings=shardings)
         self.step = jax.jit(
             self._step,
@@ -166,11 +166,6 @@ class Programs:
             weights = {"params": params, "stats": stats}
             average = optax.incremental_update(weights, average, 1 - self.settings.ema)
         return State(params, stats, opt_state, state.reference, average), (loss, coefficient)
-
-
-def _placed(shapes: Any, shardings: Any) -> Any:
-    place = lambda x, sharding: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
-    return jax.tree.map(place, shapes, shardings)
 
 
 _cached = functools.lru_cache(maxsize=2)(Programs)
