@@ -14,10 +14,10 @@ demo: $(VENV)/.installed
 	$(BIN)/svrg-optax compare --methods baseline svrg alpha adaptive adaptive_saga --equal-cost
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest -q -n 2 -m "not (slow or extra)"
 
 test-slow: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 -m "slow or extra"
 
 test-all: test test-slow
 

@@ -5,6 +5,9 @@ import shutil
 import tempfile
 
 import jax
+import pytest
+
+from tests import sampling
 
 # The tests' programs are tiny, so nearly all their time is compilation. These flags make the
 # machine code quickly and not well. Set XLA_FLAGS, even to nothing, to compile as users do.
@@ -25,6 +28,11 @@ for name, value in {
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 8)
+
+
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
+def pytest_collection_modifyitems(items):
+    sampling.mark_the_rest(items)
 
 
 def pytest_unconfigure():

@@ -141,6 +141,7 @@ BUMPY = (
 )
 
 
+@pytest.mark.extra
 def test_the_best_and_averaged_weights_score_as_their_rows_say(command, tmp_path, monkeypatch):
     command(BUMPY, "--out", tmp_path / "whole")
     rows = curve(tmp_path / "whole")
@@ -211,6 +212,7 @@ def test_weights_that_do_not_fit_are_refused_and_leave_no_folder(
     assert not (tmp_path / "a").exists()
 
 
+@pytest.mark.extra
 def test_a_body_of_another_size_is_refused(command, tmp_path):
     line = "train --model mlp2 --epochs 1 --train-examples 128"
     command(line, "--out", tmp_path / "a")

@@ -50,6 +50,7 @@ def test_other_settings_are_still_refused(more, command, tmp_path):
     }
 
 
+@pytest.mark.extra
 def test_a_new_folder_gets_today_s_preset_and_no_other(command, tmp_path):
     command(f"train {FLAGS['recipe']} --out", tmp_path / "a")
     settings = json.loads((tmp_path / "a" / "settings.json").read_text())["settings"]

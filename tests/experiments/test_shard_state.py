@@ -66,6 +66,7 @@ def test_each_device_keeps_its_share_through_an_epoch(method):
 
 
 @pytest.mark.parametrize("method", ["saga", "alpha --cached"])
+@pytest.mark.extra
 def test_the_limit_is_on_one_device_s_share(command, tmp_path, method):
     line = f"{RUN} --method {method} --cache-limit-gib {20_000 / 2**30}"
     assert "or --shard-state" in command(line, "--out", tmp_path, fails=True)

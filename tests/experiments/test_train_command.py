@@ -75,6 +75,7 @@ def test_folder_holds_settings_rows_events_and_a_checkpoint(finished, command):
     assert json.loads(command("eval --split train", finished))["loss"] == rows[-1]["train_loss"]
 
 
+@pytest.mark.extra
 def test_kill_9_and_a_second_process(finished, command, tmp_path):
     env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "8"}
     arguments = [sys.executable, "-m", "svrg_experiments", *RUN.split(), "--out", tmp_path]
@@ -125,6 +126,7 @@ def test_resumes_from_what_a_kill_can_leave(finished, command, tmp_path, monkeyp
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["6"]
 
 
+@pytest.mark.extra
 def test_evaluating_less_often_changes_no_number(command, tmp_path):
     command(SMALL, "--out", tmp_path / "each")
     command(
@@ -138,6 +140,7 @@ def test_evaluating_less_often_changes_no_number(command, tmp_path):
 @pytest.mark.parametrize(
     "flags", ["adaptive_saga --cache-dtype int4 --optimizer muon", "exact_mars --optimizer nadamw"]
 )
+@pytest.mark.extra
 def test_other_methods_resume_exactly(command, tmp_path, monkeypatch, flags):
     line, epoch = f"{SMALL} --batch-size 24 --method {flags} --out", Trainer.epoch
     command(line, tmp_path / "whole")
@@ -219,6 +222,7 @@ def test_non_finite_loss_keeps_the_last_good_checkpoint(command, tmp_path, monke
     ],
     ids=["augmented", "tracked", "resumed"],
 )
+@pytest.mark.extra
 def test_two_processes_match_one(command, tmp_path, flags):
     if flags == SMALL:
         shutil.copytree(STORED, tmp_path / "two")
@@ -237,6 +241,7 @@ def test_two_processes_match_one(command, tmp_path, flags):
     assert restored["loss"] == pytest.approx(one["val_loss"], rel=1e-4)
 
 
+@pytest.mark.extra
 def test_moved_data_resume_and_changed_or_corrupt_data_do_not(command, tmp_path):
     images, out = tmp_path / "[bold]$x^{$ 猫", tmp_path / "out"
     for index in range(20):

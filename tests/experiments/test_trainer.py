@@ -378,6 +378,7 @@ def test_bfloat16_compute_follows_float32_and_keeps_float32_state(dataset):
     assert state.opt_state[0].full_grad["head"]["kernel"].dtype == np.float32
 
 
+@pytest.mark.extra
 def test_the_convex_minimum_is_scikit_learn_s_and_svrg_reaches_it(tmp_path):
     changes = {
         "method": "svrg",

@@ -123,6 +123,7 @@ def test_svrg_in_the_one_chain_of_a_train_state(method):
 @pytest.mark.parametrize(
     ("guide_class", "most_error"), [(autoguide.AutoDelta, 1e-4), (autoguide.AutoNormal, 0.006)]
 )
+@pytest.mark.extra
 def test_numpyro_s_svi_on_a_subsampled_model(guide_class, most_error):
     """With orthogonal features the posterior is a product of normals, known in closed form."""
     rng, examples, size, epochs = np.random.default_rng(0), 256, 16, 300

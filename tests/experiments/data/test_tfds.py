@@ -225,6 +225,7 @@ print(sockets, "tensorflow" in sys.modules, xla_bridge.backends_are_initialized(
 """
 
 
+@pytest.mark.extra
 def test_reading_needs_no_network_tensorflow_or_jax_backend(root):
     result = subprocess.run(
         [sys.executable, "-c", FRESH_PROCESS, root], capture_output=True, text=True, timeout=120

@@ -9,6 +9,7 @@ CIFAR10 = "32x32x3 images, 10 classes"
 IMAGENET = "224x224x3 images, 1,000 classes"
 
 
+@pytest.mark.extra
 def test_listing_has_the_published_counts_and_allocates_no_weights():
     before = sum(array.nbytes for array in jax.live_arrays())
     assert listing() == [

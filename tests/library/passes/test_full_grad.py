@@ -96,6 +96,7 @@ def test_streams_and_tolerates_a_reused_buffer(form):
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16, jnp.float32])
+@pytest.mark.extra
 def test_ten_thousand_batches_lose_no_precision(dtype):
     values = np.random.default_rng(0).uniform(100, 101, (10_000, 1, 2)).astype(dtype)
     values[..., 1] = 0.1

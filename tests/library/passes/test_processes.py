@@ -15,6 +15,7 @@ from tests.library.oracles import assert_close
 from tests.processes import run_together
 
 
+@pytest.mark.extra
 def test_two_processes_get_the_single_process_gradient():
     outputs = run_together(lambda address, index: ["-m", __name__, address, index])
     assert all("checked" in output for output in outputs)

@@ -165,6 +165,7 @@ def test_a_mesh(form, kind):
     assert result.params["w"].sharding == start["w"].sharding
 
 
+@pytest.mark.extra
 def test_sharded_arrays_stay_on_their_mesh():
     sharding = NamedSharding(jax.make_mesh((8,), ("x",)), P("x"))
     data = jax.device_put((X[:600], Y[:600]), sharding)
@@ -174,6 +175,7 @@ def test_sharded_arrays_stay_on_their_mesh():
 
 
 @pytest.mark.parametrize("make", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+@pytest.mark.extra
 def test_each_device_of_a_mesh_holds_only_its_share(make):
     x, y = sample(squared, rows=8001)
     mesh, held = jax.make_mesh((8,), ("data",)), []

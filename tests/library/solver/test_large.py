@@ -32,6 +32,7 @@ def test_products_alone_reach_a_planted_minimum(penalty, dtype):
 
 
 @pytest.mark.usefixtures("no_matrix")
+@pytest.mark.extra
 def test_products_alone_on_a_stream():
     x, y = problems.sample(logistic)
     result = svrg.minimize(logistic, zeros(), lambda: [(x[:300], y[:300]), (x[300:], y[300:])])

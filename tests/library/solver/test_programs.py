@@ -116,6 +116,7 @@ def test_a_failed_compilation_is_not_kept(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"batch_size": 300}], ids=["Newton", "SVRG first"])
+@pytest.mark.extra
 def test_without_jit_the_loss_sees_real_values(options):
     seen = []
     loss = lambda p, batch: seen.append(isinstance(batch[1], jax.core.Tracer)) or squared(p, batch)

@@ -165,6 +165,7 @@ def test_binary_logistic_regression_on_unscaled_real_data():
     assert_solved(result, of(model), atol=1e-4)
 
 
+@pytest.mark.extra
 def test_multinomial_logistic_regression():
     x, y = datasets.load_digits(return_X_y=True)
 

@@ -120,6 +120,7 @@ def test_a_straight_line_in_the_calendar_year(dtype):
 
 
 @DTYPES
+@pytest.mark.extra
 def test_the_simplex_on_features_of_unlike_sizes(dtype):
     """At the minimum, no vertex is downhill. How far the best one is bounds the gap."""
     x, y = load("breast cancer", dtype)
@@ -146,6 +147,7 @@ def test_sorted_rows_with_a_dummy_for_every_level(dtype):
     assert np.abs(flat(result.params)).max() < means.max()
 
 
+@pytest.mark.extra
 def test_a_sum_plus_a_penalty_is_as_quick_as_a_mean():
     x, y = datasets.load_breast_cancer(return_X_y=True)
     x, ridge = preprocessing.scale(x), problems.ridged(logistic)
