@@ -13,11 +13,12 @@ import sys
 import threading
 import time
 
+import absl.logging
 import orbax.checkpoint as ocp
 import pytest
 import tensorstore
 
-from svrg_experiments import console, plots
+from svrg_experiments import console, plots, quiet
 from svrg_experiments.errors import UsageError
 from svrg_experiments.training import checkpoints, folder, lock
 from tests.experiments.test_train_command import SMALL, contents, curve
@@ -111,13 +112,39 @@ def test_writes_that_end_after_a_failed_checkpoint_say_nothing(tmp_path, monkeyp
 
     monkeypatch.setattr(logging.getLogger("asyncio"), "filters", [])
     monkeypatch.setattr(sys, "unraisablehook", lambda x: reported.append(str(x.exc_value)))
+    monkeypatch.setattr(absl.logging.get_absl_logger(), "filters", [])
     monkeypatch.setattr(ocp.CheckpointManager, "save", abandon)
+    quiet.install()
     with pytest.raises(UsageError, match="No space"):
         checkpoints.write(tmp_path, checkpoints.LATEST, 1, {"a": 1.0})
     promise.set_result(None)
     lost.clear()
     Broken()
     assert (reported, caplog.messages) == (["Another fault"], [])
+
+
+@pytest.mark.extra
+def test_a_program_that_imports_and_trains_keeps_its_own_hooks_filters_and_logging(tmp_path):
+    program = """if True:
+        import logging, pathlib, signal, sys, warnings
+        import absl.logging, flax.nnx, grain, matplotlib.figure, orbax.checkpoint, sklearn.datasets
+        import rich.progress, tensorboardX
+
+        def process():
+            logs = logging.getLogger("asyncio"), absl.logging.get_absl_logger()
+            hooks = sys.unraisablehook, signal.getsignal(signal.SIGINT)
+            return hooks, [*warnings.filters], [[*log.filters] for log in logs]
+
+        before, logging.disable = process(), None
+        from svrg_experiments.settings import Settings
+        from svrg_experiments.training import run
+
+        settings = Settings(model="logistic", method="baseline", epochs=1, train_examples=64)
+        assert run.run(settings, pathlib.Path(sys.argv[1]), label="", checkpoint_seconds=0)
+        assert process() == before
+    """
+    result = run(str(tmp_path), program=[sys.executable, "-c", program], text=True)
+    assert result.returncode == 0, result.stderr
 
 
 def test_a_full_disk_is_refused_before_any_work(command, tmp_path, monkeypatch):
@@ -159,6 +186,7 @@ def test_the_advice_after_a_divergence_can_be_followed(command, tmp_path):
         "--schedule constant --rate-schedule plateau --warmup-epochs 1",
     ],
 )
+@pytest.mark.extra
 def test_more_epochs_extend_a_run_onto_the_longer_one_s_curve(flags, command, tmp_path):
     for epochs, name in [(3, "a"), (5, "a"), (5, "b")]:
         command(f"{SMALL} {flags} --epochs {epochs} --out", tmp_path / name)

@@ -58,7 +58,7 @@ def main(args: list[str]) -> None:
     except (UsageError, OSError) as error:
         _stop(f"svrg-optax: {one_line(str(error))}", 1, shared=isinstance(error, SharedError))
     except (MemoryError, RuntimeError) as error:
-        if _LOST_PEER.search(str(error)):
+        if _LOST_PEER.search(str(error)) and _is_one_of_several():
             _stop("svrg-optax: Another process has stopped. Its message gives the cause", 1)
         if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
             raise
@@ -82,10 +82,14 @@ def _refuse_urls(args: list[str]) -> None:
             )
 
 
-def _stop(message: str, status: int, *, shared: bool = False) -> None:
+def _is_one_of_several() -> bool:
     import jax
 
+    return jax.distributed.is_initialized()
+
+
+def _stop(message: str, status: int, *, shared: bool = False) -> None:
     print(message, file=sys.stderr, flush=True)
-    if jax.distributed.is_initialized() and not shared:
+    if _is_one_of_several() and not shared:
         os._exit(status)  # An orderly exit would wait for processes that may be mid-step.
     sys.exit(status)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from pathlib import Path
 
 import jax
@@ -31,7 +30,6 @@ ALONE = Hosts()
 def start() -> None:
     """Keeps compiled programs between commands, unless the user has set up JAX's cache."""
     run.forget_data()
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if jax.config.values["jax_compilation_cache_dir"] is None:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "svrg-optax"
         try:

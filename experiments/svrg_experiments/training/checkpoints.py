@@ -2,12 +2,8 @@
 
 import contextlib
 import errno
-import logging
 import os
-import re
 import shutil
-import sys
-import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -51,7 +47,7 @@ def restore(run: Path, epoch: int, abstract: State) -> State:
 def read(run: Path, kind: str, epoch: int, names: tuple[str, ...]) -> dict[str, Any]:
     """Those of the named fields that a checkpoint has, as NumPy arrays. It needs no model."""
     with _reading(run, kind, epoch) as path, ocp.PyTreeCheckpointer() as checkpointer:
-        stored = checkpointer.metadata(path).item_metadata.tree
+        stored = checkpointer.handler.metadata(path).tree
         item = jax.tree.map(lambda _: 0, {name: stored[name] for name in names if name in stored})
         on_host = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), item)
         return checkpointer.restore(
@@ -70,12 +66,10 @@ def write(run: Path, kind: str, epoch: int, tree: Any, keep: int | None = None) 
     )
     directory = run.resolve() / kind
     try:
-        with _quiet(), ocp.CheckpointManager(directory, options=options) as manager:
+        with ocp.CheckpointManager(directory, options=options) as manager:
             manager.save(epoch, args=ocp.args.StandardSave(tree), force=True)
     except Exception as error:  # Orbax and TensorStore wrap the system's error in many types.
-        causes = "".join(traceback.format_exception(error))
-        code = next((code for code in _DISK_ERRORS if os.strerror(code) in causes), None)
-        if code is None:
+        if (code := _disk_error(error)) is None:
             raise
         for partial in directory.glob("*.orbax-checkpoint-tmp*"):
             shutil.rmtree(partial, ignore_errors=True)
@@ -83,37 +77,14 @@ def write(run: Path, kind: str, epoch: int, tree: Any, keep: int | None = None) 
             raise OSError(code, os.strerror(code)) from error
 
 
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Orbax warns of files that it does not need, and logs a failure for each array."""
-    level, abandoned = logging.root.manager.disable, contextlib.ExitStack()
-    _ignore_abandoned_work(abandoned)
-    logging.disable(logging.ERROR)
-    try:
-        yield
-        abandoned.close()  # Not after a failure, whose reports may come at any later time.
-    finally:
-        logging.disable(level)
-
-
-def _ignore_abandoned_work(until: contextlib.ExitStack) -> None:
-    """When one array fails, Orbax closes its event loop on the others.
-
-    TensorStore's threads then report the closed loop, and the garbage collector the lost tasks.
-    """
-    hook, log = sys.unraisablehook, logging.getLogger("asyncio")
-
-    def unless_closed(report: Any) -> None:
-        if report.exc_type is not RuntimeError or str(report.exc_value) != "Event loop is closed":
-            hook(report)
-
-    def unless_lost(record: logging.LogRecord) -> bool:
-        return not re.search("was never retrieved|was destroyed but", record.getMessage())
-
-    sys.unraisablehook = unless_closed
-    log.addFilter(unless_lost)
-    until.callback(setattr, sys, "unraisablehook", hook)
-    until.callback(log.removeFilter, unless_lost)
+def _disk_error(error: BaseException | None) -> int | None:
+    """The system's error number behind `error`. TensorStore gives it only in its message."""
+    while error is not None:
+        for code in _DISK_ERRORS:
+            if getattr(error, "errno", None) == code or os.strerror(code) in str(error):
+                return code
+        error = error.__cause__ or error.__context__
+    return None
 
 
 def keep_only(run: Path, kind: str, epoch: int | None) -> None:
@@ -131,8 +102,7 @@ def _fields(state: State) -> dict[str, Any]:
 def _reading(run: Path, kind: str, epoch: int) -> Iterator[Path]:
     path = run.resolve() / kind / str(epoch)
     try:
-        with _quiet():
-            yield path / "default"
+        yield path / "default"
     except Exception as error:  # Orbax and TensorStore report damage by many types.
         cause = str(error).partition("\n")[0][:200]
         raise UsageError(f"Cannot read the checkpoint {path}: {cause}") from error

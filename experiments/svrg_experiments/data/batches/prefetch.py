@@ -1,10 +1,9 @@
 """Makes images ahead of their use, in Grain's threads."""
 
-import functools
 import os
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from svrg_experiments.data.augmentation.transforms import Shape, is_tiny
 
@@ -28,7 +27,7 @@ def prefetched(make: Callable[[int], T], tasks: int, shape: Shape, ahead: int) -
     """Yields `make(0)`, `make(1)` and so on, keeping `ahead` in hand and one more per thread."""
     if not tasks:
         return
-    grain = _grain()
+    import grain  # It imports JAX, which a worker process does without.
 
     # Tiny images spend their time in Python, where more threads only contend for its lock.
     threads = 1 if is_tiny(shape) else min(_MAX_THREADS, os.cpu_count() or 1)
@@ -38,14 +37,3 @@ def prefetched(make: Callable[[int], T], tasks: int, shape: Shape, ahead: int) -
         yield from iterator
     finally:
         iterator.close()
-
-
-@functools.cache
-def _grain() -> Any:
-    """Imports Grain without its warning, on older JAX, about workers that are not used here."""
-    from absl import logging
-
-    logging.get_absl_logger().addFilter(lambda line: "worker profiling" not in str(line.msg))
-    import grain
-
-    return grain

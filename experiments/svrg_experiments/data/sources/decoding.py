@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import warnings
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -26,9 +25,6 @@ _TO_UPRIGHT = {
     8: Image.Transpose.ROTATE_90,
 }
 _SIDEWAYS = (5, 6, 7, 8)
-
-# Pillow warns a little above MAX_PIXELS, which would print lines ahead of the one-line error.
-warnings.filterwarnings("error", category=Image.DecompressionBombWarning)
 
 
 class Tone(NamedTuple):

@@ -11,6 +11,7 @@ import traceback
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
+from svrg_experiments import quiet
 from svrg_experiments.data.workers import shared_pickle
 from svrg_experiments.data.workers.shared_memory import write_at
 from svrg_experiments.errors import UsageError
@@ -27,6 +28,7 @@ class Task(NamedTuple):
 
 def main() -> None:
     """Answers each task in turn, with None or with the error that it raised."""
+    quiet.ignore_large_images()
     socket, pickled_makers, output = map(int, sys.argv[1:])
     parent = Connection(socket)
     tasks = queue.SimpleQueue[Task]()

@@ -1,0 +1,55 @@
+"""Keeps other libraries' noise out of the command's output, so that a failure is one line.
+
+This changes the whole process for good. So only the entry points call it: `__main__`, and that of a
+data worker. A program that imports `svrg_experiments` keeps its own logging, warnings and hooks.
+"""
+
+import logging
+import re
+import sys
+import warnings
+from typing import Any
+
+
+def install() -> None:
+    ignore_large_images()
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    _ignore_logs()
+    _ignore_abandoned_writes()
+
+
+def ignore_large_images() -> None:
+    """Pillow warns of an image that `decoding` is about to refuse anyway."""
+    warnings.filterwarnings("ignore", "Image size .* could be decompression bomb")
+
+
+def _ignore_logs() -> None:
+    """Orbax warns of files that it does not need, and logs a failure once for each array.
+
+    On older JAX, Grain warns about worker processes of its own, which are not used here.
+    """
+    from absl import logging as absl
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        is_from_orbax = re.search(r"[/\\]orbax[/\\]", record.pathname)
+        return not is_from_orbax and "worker profiling" not in str(record.msg)
+
+    absl.get_absl_logger().addFilter(is_wanted)
+
+
+def _ignore_abandoned_writes() -> None:
+    """When one array of a checkpoint fails, Orbax closes its event loop on the others.
+
+    TensorStore's threads then report the closed loop, and the garbage collector the lost tasks.
+    """
+    report_unraisable = sys.unraisablehook
+
+    def unless_closed(report: Any) -> None:
+        if report.exc_type is not RuntimeError or str(report.exc_value) != "Event loop is closed":
+            report_unraisable(report)
+
+    def unless_lost(record: logging.LogRecord) -> bool:
+        return not re.search("was never retrieved|was destroyed but", record.getMessage())
+
+    sys.unraisablehook = unless_closed
+    logging.getLogger("asyncio").addFilter(unless_lost)
