@@ -4,11 +4,14 @@ import importlib.util
 import json
 import re
 
+import jax
 import pytest
 from PIL import Image
 
 import svrg_experiments.__main__ as entry
 from svrg_experiments import presets
+from svrg_experiments.commands import findings
+from svrg_experiments.training.stopwatch import Stopwatch
 
 
 def test_compare_prints_the_records_and_draws_them(command, tmp_path, monkeypatch):
@@ -61,7 +64,9 @@ def test_dry_run_counts_the_table(command):
     assert table["relative to the baseline"] == "1.00x"
 
 
-def test_compare_adds_a_baseline_at_equal_cost(command, tmp_path):
+def test_compare_adds_a_baseline_at_equal_cost(command, tmp_path, monkeypatch):
+    notes = []
+    monkeypatch.setattr("svrg_experiments.console.note", notes.append)
     line = "compare --model logistic --epochs 2 --train-examples 128 --equal-cost --methods"
     output = command(line, "adaptive_saga", "svrg", "--out", tmp_path)
     spent = dict(re.findall(r"^ +(\S.*?) {2,}.*% +(\d+) ", output, re.MULTILINE))
@@ -70,6 +75,31 @@ def test_compare_adds_a_baseline_at_equal_cost(command, tmp_path):
         "SVRG + AdamW": "768",
         "AdamW, 6 epochs": "768",
     }
+    assert re.search(r"Compiling took another \d+\.\d seconds", notes[-1])
+    assert output.splitlines()[-1].startswith("In 2 epochs, ")
+
+
+@pytest.mark.parametrize(("longer", "place"), [(0.1, "lower"), (0.3, "no lower")])
+def test_compare_ends_on_what_its_table_shows(longer, place):
+    rows = {"SGD": (2, 0.5, 0.8), "SVRG + SGD": (2, 0.2, 0.7), "SGD, 6 epochs": (6, longer, 0.9)}
+    keys = "epoch", "train_loss", "val_top1"
+    finals = {label: dict(zip(keys, row, strict=True)) for label, row in rows.items()}
+    assert findings.summary(finals, "loss").startswith(
+        "In 2 epochs, SVRG + SGD reached the lowest loss, and SGD the highest, 2.5 times as high. "
+        f"Given as many gradients as the costliest method, SGD ended {place} than SVRG + SGD. "
+        "Validation accuracy runs from 70.0% to 90.0%."
+    )
+    assert findings.summary({"SGD": finals["SGD"]}, "loss") == ""
+
+
+def test_a_stopwatch_counts_a_nested_compilation_once():
+    stopwatch = Stopwatch()
+    for event, start, end in [("compile/a", 1, 2), ("compile/b", 4, 5), ("compile/b", 3, 7)]:
+        jax.monitoring.record_event_time_span(f"/jax/core/{event}", start, end)
+    jax.monitoring.record_event_time_span("/jax/other", 8, 9)
+    assert stopwatch.compiling == 5
+    jax.jit(lambda x: x + 1)(0.0)
+    assert stopwatch.compiling > 5
 
 
 def test_a_flag_overrides_a_preset_even_with_the_default_value(command):

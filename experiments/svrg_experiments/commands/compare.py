@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from svrg_experiments import console, plots, presets
-from svrg_experiments.commands import flags, runtime
+from svrg_experiments.commands import findings, flags, runtime
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import MethodName, Settings
 from svrg_experiments.studies import runner
@@ -15,8 +15,11 @@ from svrg_experiments.training import folder, processes, run
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.resources import DEFAULT, Resources
+from svrg_experiments.training.stopwatch import Stopwatch
 
 Configure = Callable[[dict[str, Any]], Settings]
+
+_LOSS_NAMES = {"whole": "training loss", "batches": "batch loss", "excess": "excess"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,17 +47,17 @@ def main(args: list[str]) -> None:
     shared = configure({})
     runtime.join(options.hosts)
     runtime.start()
+    stopwatch = Stopwatch()
     attempt = functools.partial(runner.attempt, lines=3, resources=options.resources)
     outcomes = {_label(s): attempt(s, out / s.method, _label(s)) for s in runs}
     if options.equal_cost and (longer := _longer_baseline(configure, runs)):
         label = f"{_label(longer)}, {longer.epochs} epochs"
         outcomes[label] = attempt(longer, out / f"baseline-{longer.epochs}", label)
 
-    loss = {"whole": "training loss", "batches": "batch loss", "excess": "excess"}[
-        shared.train_loss
-    ]
+    loss = _LOSS_NAMES[shared.train_loss]
     header = ["method", loss, "validation accuracy", "gradient evaluations", "seconds"]
     console.table(header, [[label, *_final(outcome)] for label, outcome in outcomes.items()])
+    console.note(f"Compiling took another {stopwatch.compiling:.1f} seconds in all.")
     panels = [
         plots.Panel(
             "",
@@ -71,6 +74,9 @@ def main(args: list[str]) -> None:
     title = f"{shared.model} on {name if plots.fonts_for(name) is not None else 'your data'}"
     processes.on_first(lambda: plots.draw(out / "loss.png", title, panels, columns=2))
     console.say(f"The records and loss.png are in {out}")
+    finals = {label: rows[-1] for label, (rows, diverged) in outcomes.items() if not diverged}
+    if summary := findings.summary(finals, loss):
+        console.say(f"\n{summary}")
 
 
 def _place(options: Options, overrides: dict[str, Any]) -> tuple[Path, Configure]:

@@ -1,7 +1,6 @@
 """One epoch of training."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -28,6 +27,7 @@ from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.programs import State
 from svrg_experiments.training.resources import DEFAULT, Resources
+from svrg_experiments.training.stopwatch import Stopwatch
 
 _KEPT_EPOCH_BYTES = 2 * 2**30  # An epoch up to this size is augmented once for all its passes.
 
@@ -35,7 +35,7 @@ _KEPT_EPOCH_BYTES = 2 * 2**30  # An epoch up to this size is augmented once for 
 class EpochResult(NamedTuple):
     batch_loss: float
     coefficient: float
-    seconds: float  # Without tracking.
+    seconds: float  # Without compiling and tracking.
     tracked: list[dict[str, float]]
 
 
@@ -92,7 +92,7 @@ class Trainer:
     ) -> tuple[State, EpochResult]:
         """Trains epoch `number`, counted from 0. `state` is donated."""
         plan, settings = self.plan, self.settings
-        start, tracking_seconds = time.perf_counter(), 0.0
+        stopwatch, tracking_seconds = Stopwatch(), 0.0
         epoch, tracked_steps = self._open(number), plan.tracked_steps(number)
         outputs, tracked = [], []
         cache: list[Any] = []
@@ -120,7 +120,7 @@ class Trainer:
 
             if before is not None:
                 jax.block_until_ready(output)
-                paused = time.perf_counter()
+                paused = stopwatch.working
                 sample = list(map(devices.shard, epoch.sample(settings.track_batches, index)))
                 whole = len(cache) == plan.steps
                 known = cache if whole and plan.cache_serves(settings.track_batches) else None
@@ -128,10 +128,10 @@ class Trainer:
                     self.programs, before, state, sample, epoch.key, corrected, keywords, known
                 )
                 tracked.append({"epoch": number + index / plan.steps, **point})
-                tracking_seconds += time.perf_counter() - paused
+                tracking_seconds += stopwatch.working - paused
 
         loss, coefficient = map(float, np.array(jax.device_get(outputs), float).mean(axis=0))
-        seconds = time.perf_counter() - start - tracking_seconds
+        seconds = stopwatch.working - tracking_seconds
         return state, EpochResult(loss, coefficient, seconds, tracked)
 
     def _open(self, number: int) -> Epoch:
