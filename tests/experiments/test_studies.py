@@ -141,6 +141,25 @@ def test_tuning_gives_up_with_a_remedy():
         simulated(PAIR, lambda s: -s.learning_rate)
 
 
+def test_the_best_trial_on_the_tracked_seed_is_the_reported_run():
+    trained = []
+
+    def train(settings, _):
+        trained.append(settings)
+        loss = abs(np.log2(settings.learning_rate / 4e-3))
+        return runner.Outcome([{"epoch": 1, "train_loss": loss}], diverged=False)
+
+    study = STUDIES["paper-convnext-all"]
+    runs = runner.run(study, design.cells(study, {}), train)
+    baselines = {settings for settings in trained if settings.method == "baseline"}
+    assert sorted(settings.learning_rate for settings in baselines) == [1e-3, 2e-3, 4e-3, 8e-3]
+    reported = [run.settings for run in runs if not run.tuning]
+    assert [(s["learning_rate"], s["track_variance"]) for s in reported] == [
+        *3 * [(4e-3, True)],
+        (4e-3, False),
+    ]
+
+
 @pytest.mark.parametrize("cost", ["gradient_evaluations", "seconds"])
 def test_the_longer_baseline_has_the_budget_a_whole_schedule_and_its_own_rate(cost):
     study = dataclasses.replace(PAIR, cost=cost, equal_budgets=True)

@@ -79,7 +79,6 @@ _CONTEST = Study(
     cost="gradient_evaluations",
     equal_budgets=True,
 )
-_FOUR = _lines("baseline", "SVRG", "α-SVRG", "adaptive")
 _CONVEX = {"model": "logistic", "image_size": 8, "train_loss": "excess"}
 
 PUBLISHED = {
@@ -93,12 +92,6 @@ PUBLISHED = {
         tune=None,
     ),
     "mlp-depth": _DEPTH,
-    "mlp-depth-one-rate": replace(
-        _DEPTH,
-        question="The optimal coefficient on 10,000 images, at mlp4's best rate",
-        panels={"SGD": _SGD, "AdamW": {"learning_rate": 1e-3}},
-        tune=None,
-    ),
     "mlp-methods": _METHODS,
     "mlp-adaptive": Study(
         "The adaptive coefficient against linear schedules, for mlp4 on 3,072 images",
@@ -152,14 +145,8 @@ PUBLISHED = {
     "constant-rate": replace(
         _CONTEST,
         question="mlp2 on 5,000 images at a constant rate",
-        lines=_FOUR,
+        lines=_lines("baseline", "SVRG", "α-SVRG", "adaptive"),
         base={**_CONTEST.base, **_CONSTANT, "learning_rate": 2e-3},
-    ),
-    "noisy-labels": replace(
-        _CONTEST,
-        question="mlp2 on 5,000 images, 40% of them wrongly labelled",
-        lines=_FOUR,
-        base={**_CONTEST.base, "label_noise": 0.4},
     ),
     "costly-pipeline": replace(
         _CONTEST,

@@ -11,6 +11,7 @@ from svrg_experiments import console, plots
 from svrg_experiments.errors import UsageError
 from svrg_experiments.studies import overlay, speed_up
 from svrg_experiments.studies.design import Study
+from svrg_experiments.studies.paper import VARIANCES
 from svrg_experiments.studies.records import Record
 from svrg_experiments.training.folder import write_whole
 
@@ -67,15 +68,23 @@ def as_markdown(table: list[list[str]]) -> str:
 def _groups(study: Study, records: list[Record]) -> Groups:
     groups: Groups = {}
     for run in records:
-        untracked = study.tracked_seed not in (None, run.settings.get("seed"))
-        metrics = set(study.metrics[:1] if untracked else study.metrics)
-        if (run.x is None) != (study.x is None) or not (
-            run.tuning or run.diverged or metrics <= {key for row in run.rows for key in row}
-        ):
-            raise UsageError("These records are from another study. Name the one that made them")
         if not run.tuning:
             groups.setdefault((run.panel, run.x, run.line), []).append(run)
+    finished = [run for runs in groups.values() for run in runs if not run.diverged]
+    if any((run.x is None) != (study.x is None) for run in records) or any(
+        not _expected(study, run) <= {key for row in run.rows for key in row} for run in finished
+    ):
+        raise UsageError("These records are from another study. Name the one that made them")
     return groups
+
+
+def _expected(study: Study, run: Record) -> set[str]:
+    """A study may track on one seed only, and a line may opt out of tracking."""
+    if study.tracked_seed not in (None, run.settings.get("seed")):
+        return set(study.metrics[:1])
+    if study.lines.get(run.line, {}).get("track_variance") is False:
+        return set(study.metrics) - set(VARIANCES)
+    return set(study.metrics)
 
 
 def _name(study: Study, key: str) -> str:
@@ -85,7 +94,7 @@ def _name(study: Study, key: str) -> str:
 
 
 def _measuring(runs: list[Record], metric: str) -> list[Record]:
-    """A study may track on one seed only."""
+    """Some runs may not have tracked the metric."""
     return [run for run in runs if run.diverged or metric in run.rows[-1]]
 
 

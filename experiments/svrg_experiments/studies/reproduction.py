@@ -33,6 +33,23 @@ _COEFFICIENT = Study(
     paper={model: model for model in DEPTHS},
     seeds=(0,),
 )
+# A gradient of each of the 390 batches takes 7.0 GiB in float32.
+_CACHED = {"cached": True, "cache_limit_gib": 8.0}
+CONVNEXT = Study(
+    "convnext_femto on all of CIFAR-10, with the preset's recipe",
+    lines={
+        "baseline": {"method": "baseline"},
+        "SVRG": {"method": "svrg", **_CACHED},
+        "α-SVRG": {"method": "alpha", **_CACHED},
+        "4-bit table": {"method": "adaptive_saga", "cache_dtype": "int4", "track_variance": False},
+    },
+    base={"preset": "convnext_femto-cifar10", "learning_rate": 2e-3}
+    | {"train_loss": "whole", "eval_every": 5, "track_variance": True, "track_batches": 32},
+    metrics=("batch_loss", "train_loss", "val_top1", *VARIANCES),
+    seeds=(0,),
+    tune="first",
+    tracked_seed=0,
+)
 
 REPRODUCTION = {
     "paper-curves": _CURVES,

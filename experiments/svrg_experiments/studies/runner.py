@@ -95,7 +95,9 @@ def _contest(study: Study, cells: list[Cell], train: Train) -> list[Record]:
     done: list[Record] = []
 
     def tuned(cell: Cell) -> Cell:
-        trials = list(_tune(cell, study.tuning_seed, train))
+        # A trial on the tracked seed tracks too, so that the best one need not be trained again.
+        tracking = {} if study.tuning_seed == study.tracked_seed else _UNTRACKED
+        trials = list(_tune(_with(cell, seed=study.tuning_seed, **tracking), train))
         done.extend(trials)
         return _with(cell, learning_rate=_best(trials).settings["learning_rate"])
 
@@ -144,7 +146,7 @@ def _budgets(baseline: list[Record], rivals: list[list[Record]], cost: str) -> l
     return sorted(epochs for epochs in budgets if epochs > len(baseline[0].rows))
 
 
-def _tune(cell: Cell, seed: int, train: Train) -> Iterator[Record]:
+def _tune(cell: Cell, train: Train) -> Iterator[Record]:
     """Doubles or halves the rate until both neighbours end at a higher training loss."""
     start = cell.settings.learning_rate
     assert start is not None
@@ -156,7 +158,7 @@ def _tune(cell: Cell, seed: int, train: Train) -> Iterator[Record]:
                 f"No best rate for {cell.name} lies near {start:g}. Try another --learning-rate"
             )
         for k in missing:
-            trial = _with(cell, seed=seed, learning_rate=start * 2.0**k, **_UNTRACKED)
+            trial = _with(cell, learning_rate=start * 2.0**k)
             trials[k] = _record(trial, train, tuning=True)
             yield trials[k]
         best = round(math.log2(_best(list(trials.values())).settings["learning_rate"] / start))
