@@ -1,12 +1,21 @@
 """Sphinx's settings. Neither the build nor the site uses the network."""
 
+import re
 import shutil
 from pathlib import Path
+
+from sphinx.application import Sphinx
 
 # Sphinx reads only this folder.
 _DOCS = Path(__file__).parent
 shutil.rmtree(_DOCS / "notebooks", ignore_errors=True)
 shutil.copytree(_DOCS.parent / "experiments" / "notebooks", _DOCS / "notebooks")
+shutil.rmtree(_DOCS / "tables", ignore_errors=True)
+(_DOCS / "tables").mkdir()
+for _table in _DOCS.parent.glob("experiments/results/*/table.md"):
+    _name = _table.parent.name
+    _page = f"---\norphan: true\n---\n# {_name}\n\n{_table.read_text('utf-8')}"
+    (_DOCS / "tables" / f"{_name}.md").write_text(_page, "utf-8")
 
 project = html_title = "svrg-optax"
 author = "the svrg-optax authors"
@@ -31,3 +40,11 @@ html_theme = "sphinx_book_theme"
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_show_copyright = False
 html_theme_options = {"show_toc_level": 2, "use_download_button": False, "navbar_persistent": []}
+
+
+def _link_to_the_copies(app: Sphinx, page: str, source: list[str]) -> None:
+    source[0] = re.sub(r"\.\./experiments/results/(\S+)/table\.md", r"tables/\1.md", source[0])
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", _link_to_the_copies)

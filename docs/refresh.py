@@ -24,8 +24,12 @@ TASKS = {
     "image fit": "table-image",
 }
 
+# The rows of the speed benchmark that the manual shows.
+HEADLINES = re.compile(r"saga step|epoch, (re|ca)|PyTorch (recomputed|cached) / JAX (re|ca)|both")
+
 TABLE = re.compile(r"^<!-- table: (\S+) -->\n(?:\|.*\n)*", re.MULTILINE)
 FIGURE = re.compile(r"experiments/results/(\S+)/figure\.png")
+FULL_TABLE = re.compile(r"experiments/results/(\S+)/table\.md")
 
 
 def _validation(runs: speed_up.Runs) -> str:
@@ -43,10 +47,10 @@ def _benchmarks() -> list[dict]:
     return _record("speed.json")["results"]
 
 
-def speed_ups() -> str:
+def speed_ups(base: str | None = None) -> str:
     """A speed-up in seconds is one in epochs, over the benchmark's ratio of an epoch's seconds."""
     paces = {(r["study"], r["panel"], r["line"]): r for r in _benchmarks() if "study" in r}
-    rows = [["task", "method", "gradients", "seconds", "validation", "its base's"]]
+    rows = [["task", "method", "gradients", "seconds", "validation", "the base optimizer's"]]
     for task, name in (TASKS | {"MLP, 390 batches": "table-many-batches"}).items():
         runs = records.read(RESULTS / name)
         contests = speed_up.contests(runs)
@@ -54,8 +58,17 @@ def speed_ups() -> str:
             (lengths, rivals), pace = contests[panel], paces[name, panel, line]
             ratios = map(gain.text, [gain.gradients, gain.epochs / pace["value"]])
             scores = map(_validation, [rivals[line], lengths[0]])
-            rows.append([task, f"{panel} + {line}", *ratios, *scores])
+            if base in (None, panel):
+                rows.append([task, f"{panel} + {line}", *ratios, *scores])
     return report.as_markdown(rows)
+
+
+def _speed(*, only_headlines: bool) -> str:
+    results = [result for result in _benchmarks() if "study" not in result]
+    if not only_headlines:
+        return "".join(f"{line}\n" for line in [speed.HEADER, *map(speed.row, results)])
+    rows = [[r["work"], f"{r['value']:.2f}"] for r in results if HEADLINES.search(r["work"])]
+    return report.as_markdown([["work", "ratio"], *rows])
 
 
 def draw(name: str) -> None:
@@ -71,15 +84,16 @@ def draw(name: str) -> None:
 def table(name: str) -> str:
     if name == "speed-ups":
         return speed_ups()
+    if name == "speed-ups-nadamw":
+        return speed_ups("NAdamW")
     if name in solvers.TABLES:
         return report.as_markdown(solvers.TABLES[name](_record("solvers.json")))
     if name in accelerators.TABLES:
         return accelerators.TABLES[name](_record("accelerators.json"))
     if name == "loader":
         return loader.table(_record("loader.json"))
-    if name == "speed":
-        results = [result for result in _benchmarks() if "study" not in result]
-        return "".join(f"{line}\n" for line in [speed.HEADER, *map(speed.row, results)])
+    if name.startswith("speed"):
+        return _speed(only_headlines=name == "speed-headlines")
     return report.markdown(STUDIES[name], records.read(RESULTS / name))
 
 
@@ -94,6 +108,9 @@ def main() -> None:
         path.write_text(page, "utf-8")
         for name in FIGURE.findall(page):
             draw(name)
+        for name in FULL_TABLE.findall(page):
+            (RESULTS / name).mkdir(exist_ok=True)
+            (RESULTS / name / "table.md").write_text(table(name), "utf-8")
 
 
 if __name__ == "__main__":

@@ -19,9 +19,12 @@ _spec.loader.exec_module(refresh)
 PUBLISHED = refresh.STUDIES
 
 
-@pytest.mark.parametrize(
-    "name", ["results.md", "cost.md", "performance.md", "minimize.md", "data.md"]
-)
+@pytest.mark.parametrize("name", ["speed", "speed-ups", *PUBLISHED])
+def test_the_full_tables_come_from_the_records(name):
+    assert (refresh.RESULTS / name / "table.md").read_text("utf-8") == refresh.table(name)
+
+
+@pytest.mark.parametrize("name", ["cost.md", "performance.md", "minimize.md", "data.md"])
 def test_the_tables_come_from_the_records(name):
     emptied = refresh.TABLE.sub(r"<!-- table: \1 -->\n", PAGES[name])
     assert emptied != PAGES[name]
@@ -31,9 +34,9 @@ def test_the_tables_come_from_the_records(name):
 def test_every_record_and_figure_is_shown():
     text = "".join(PAGES.values())
     figures = set(refresh.FIGURE.findall(text))
-    benchmarks = {"speed", "speed-ups", "loader", *refresh.solvers.TABLES}
-    benchmarks |= set(refresh.accelerators.TABLES)
-    assert set(refresh.TABLE.findall(text)) | figures == {*benchmarks, *PUBLISHED}
+    benchmarks = {"speed-headlines", "speed-ups-nadamw", "loader", *refresh.solvers.TABLES}
+    assert set(refresh.TABLE.findall(text)) == benchmarks | set(refresh.accelerators.TABLES)
+    assert set(refresh.FULL_TABLE.findall(text)) == {"speed", "speed-ups", *PUBLISHED}
     assert {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")} == set(PUBLISHED)
     assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)
 
