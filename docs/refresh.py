@@ -50,7 +50,8 @@ def _benchmarks() -> list[dict]:
 def speed_ups(base: str | None = None) -> str:
     """A speed-up in seconds is one in epochs, over the benchmark's ratio of an epoch's seconds."""
     paces = {(r["study"], r["panel"], r["line"]): r for r in _benchmarks() if "study" in r}
-    rows = [["task", "method", "gradients", "seconds", "validation", "the base optimizer's"]]
+    gains = "speed-up in gradients", "speed-up in time"
+    rows = [["task", "method", *gains, "validation with it", "validation without"]]
     for task, name in (TASKS | {"MLP, 390 batches": "table-many-batches"}).items():
         runs = records.read(RESULTS / name)
         contests = speed_up.contests(runs)

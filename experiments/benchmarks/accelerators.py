@@ -38,6 +38,7 @@ FORMATS = ("float32", "bfloat16", "int8", "int4")
 
 POD = "v5e:8x8"
 _BASELINE = "AdamW"
+_CYCLES = "cycles / AdamW's", "the same, with the loop"
 _HALF, _FOUR_BITS = {"cache_dtype": "bfloat16"}, {"cache_dtype": "int4", "shard_state": True}
 RUNS: dict[str, dict[str, dict[str, Any]]] = {
     "vit_tiny": {
@@ -107,7 +108,7 @@ def measure_run(model: str, name: str) -> Result:
 
 
 def updates_table(record: Result) -> str:
-    rows = [["parameters", "rows", "cycles / AdamW's", "with the loop", "TPU trees", "GPU trees"]]
+    rows = [["parameters", "stored as", *_CYCLES, "TPU temporaries", "GPU temporaries"]]
     for tree in TREES:
         for dtype in FORMATS:
             x = record["results"][f"{tree}/{dtype}"]
@@ -119,7 +120,7 @@ def updates_table(record: Result) -> str:
 
 
 def runs_table(record: Result) -> str:
-    rows = [["model", "method", "GiB", "over AdamW's", "cycles / AdamW's", "with the loop"]]
+    rows = [["model", "method", "GiB", "memory / AdamW's", *_CYCLES]]
     peak = lambda x: max(x["step_bytes"], x["pass_bytes"] or 0)
     for model, runs in RUNS.items():
         base = record["results"][f"{model}/{_BASELINE}"]

@@ -37,8 +37,10 @@ def test_quick_scale(name, command, out):
     metrics = STUDIES[name].metrics
     assert len(records) == len(table) >= 2
     for record, row in zip(records, table, strict=True):
-        finals = [record["rows"][-1][metric] for metric in metrics]
-        assert list(map(float, row[-len(metrics) :])) == pytest.approx(finals, rel=1e-3)
+        is_tracked = record["settings"]["track_variance"]  # The other cells are left empty.
+        shown = [metric for metric in metrics if is_tracked or "variance" not in metric]
+        finals = [record["rows"][-1][metric] for metric in shown]
+        assert list(map(float, row[-len(shown) :])) == pytest.approx(finals, rel=1e-3)
     assert len({record["rows"][-1][metrics[0]] for record in records}) > 1
     assert Image.open(out / "figure.png").format == "PNG"
 

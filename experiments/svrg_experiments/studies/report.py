@@ -41,7 +41,7 @@ def draw(study: Study, records: list[Record], path: Path) -> None:
     seeds = len(next(iter(groups.values())))
     spread = "one seed" if seeds == 1 else f"mean and deviation of {seeds} seeds"
     if seeds > 1 and study.tracked_seed is not None:
-        spread += ", with variance from one"
+        spread += "; gradient variance from one seed"
     title = f"{study.question} ({spread})"
     if study.speed_up:
         plots.draw(path, title, [by_budget(records)], columns=1)
