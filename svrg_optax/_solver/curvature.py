@@ -1,5 +1,7 @@
 """The one model of the loss, from which come SVRG's steps, Newton's step and the gap."""
 
+import functools
+
 import numpy as np
 
 from svrg_optax._solver import preconditioners
@@ -87,14 +89,11 @@ class Curvature:
         if known and np.isin(needed, known.chosen).all():
             hessian = known
         elif cost(len(rows)) <= budget and len(chosen) <= _LARGEST_MATRIX:
-            hessian = Dense(
-                objective, point, chosen, lambda d: self._record_units(point, chosen, d), known
-            )
+            to_units = functools.partial(self._record_units, point, chosen)
+            hessian = Dense(objective, point, chosen, to_units, known)
         else:
-            metric, limit = (
-                self._metric(point, needed),
-                _LIMIT_FOR_A_VERDICT if thorough else self._limit,
-            )
+            metric = self._metric(point, needed)
+            limit = _LIMIT_FOR_A_VERDICT if thorough else self._limit
             hessian = Implicit(objective, point, chosen, self.units[chosen], metric, limit)
         if isinstance(hessian, Dense):
             x = point.x[hessian.chosen]

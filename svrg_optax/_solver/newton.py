@@ -126,9 +126,8 @@ class Newton:
         descents = self._descents(x, self.point.grad)
         descents[self._kept] = np.inf
         needed = np.flatnonzero(descents > 0)
-        size = min(
-            int(_SPARE * len(needed)), len(x) if thorough else 2 * np.isinf(descents[needed]).sum()
-        )
+        off_kinks = np.isinf(descents[needed]).sum()
+        size = min(int(_SPARE * len(needed)), len(x) if thorough else 2 * off_kinks)
         size = min(BLOCK * (size // BLOCK + 1), len(x))
         return np.sort(np.argpartition(-descents, size - 1)[:size]), needed
 
