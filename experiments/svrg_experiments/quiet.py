@@ -14,7 +14,7 @@ from typing import Any
 def install() -> None:
     ignore_large_images()
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    _ignore_logs()
+    _ignore_orbax_logs()
     _ignore_abandoned_writes()
 
 
@@ -23,16 +23,12 @@ def ignore_large_images() -> None:
     warnings.filterwarnings("ignore", "Image size .* could be decompression bomb")
 
 
-def _ignore_logs() -> None:
-    """Orbax warns of files that it does not need, and logs a failure once for each array.
-
-    On older JAX, Grain warns about worker processes of its own, which are not used here.
-    """
+def _ignore_orbax_logs() -> None:
+    """Orbax warns of files that it does not need, and logs a failure once for each array."""
     from absl import logging as absl
 
     def is_wanted(record: logging.LogRecord) -> bool:
-        is_from_orbax = re.search(r"[/\\]orbax[/\\]", record.pathname)
-        return not is_from_orbax and "worker profiling" not in str(record.msg)
+        return not re.search(r"[/\\]orbax[/\\]", record.pathname)
 
     absl.get_absl_logger().addFilter(is_wanted)
 

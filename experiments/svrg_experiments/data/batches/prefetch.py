@@ -1,8 +1,11 @@
 """Makes images ahead of their use, in Grain's threads."""
 
+import functools
+import logging
 import os
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from types import ModuleType
 from typing import TypeVar
 
 from svrg_experiments.data.augmentation.transforms import Shape, is_tiny
@@ -27,8 +30,7 @@ def prefetched(make: Callable[[int], T], tasks: int, shape: Shape, ahead: int) -
     """Yields `make(0)`, `make(1)` and so on, keeping `ahead` in hand and one more per thread."""
     if not tasks:
         return
-    import grain  # It imports JAX, which a worker process does without.
-
+    grain = _import_grain()
     # Tiny images spend their time in Python, where more threads only contend for its lock.
     threads = 1 if is_tiny(shape) else min(_MAX_THREADS, os.cpu_count() or 1)
     options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=ahead + threads)
@@ -37,3 +39,22 @@ def prefetched(make: Callable[[int], T], tasks: int, shape: Shape, ahead: int) -
         yield from iterator
     finally:
         iterator.close()
+
+
+@functools.cache
+def _import_grain() -> ModuleType:
+    """Grain is imported late, because it imports JAX, which a worker process does without.
+
+    On older JAX its import warns about worker processes of its own, which are not used here.
+    """
+    from absl import logging as absl
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        return "worker profiling" not in str(record.msg)
+
+    absl.get_absl_logger().addFilter(is_wanted)
+    try:
+        import grain
+    finally:
+        absl.get_absl_logger().removeFilter(is_wanted)
+    return grain
