@@ -154,7 +154,7 @@ def test_the_best_trial_on_the_tracked_seed_is_the_reported_run():
     study = STUDIES["paper-convnext-all"]
     runs = runner.run(study, design.cells(study, {}), train)
     baselines = {settings for settings in trained if settings.method == "baseline"}
-    assert sorted(settings.learning_rate for settings in baselines) == [1e-3, 2e-3, 4e-3, 8e-3]
+    assert sorted(settings.learning_rate for settings in baselines) == [2e-3, 4e-3, 8e-3]
     reported = [run.settings for run in runs if not run.tuning]
     assert [(s["learning_rate"], s["track_variance"]) for s in reported] == [
         *3 * [(4e-3, True)],

@@ -43,8 +43,8 @@ CONVNEXT = Study(
         "α-SVRG": {"method": "alpha", **_CACHED},
         "4-bit table": {"method": "adaptive_saga", "cache_dtype": "int4", "track_variance": False},
     },
-    base={"preset": "convnext_femto-cifar10", "learning_rate": 2e-3}
-    | {"train_loss": "whole", "eval_every": 5, "track_variance": True, "track_batches": 32},
+    base={"preset": "convnext_femto-cifar10", "train_loss": "whole", "eval_every": 5}
+    | {"track_variance": True, "track_batches": 32},
     metrics=("batch_loss", "train_loss", "val_top1", *VARIANCES),
     seeds=(0,),
     tune="first",
