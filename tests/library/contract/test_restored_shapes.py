@@ -55,4 +55,5 @@ def test_a_table_in_another_format_goes_on_in_that_format():
     stored = svrg.alpha_saga(1.0, 3, dtype=jnp.int4).init(PARAMS)
     _, state = update(EVERY_METHOD["alpha_saga"], stored)
     assert state.table[1].codes.shape == (3, 4, 4)
-    assert optax.tree.size(state.table) == optax.tree.size(stored.table)
+    sizes = lambda table: sum(leaf.size for leaf in jax.tree.leaves(table))
+    assert sizes(state.table) == sizes(stored.table)
