@@ -18,6 +18,8 @@ from svrg_experiments.training.folder import write_whole
 # Runs that differ only in their seed, by panel, x and line.
 Groups = dict[tuple[str, float | None, str], list[Record]]
 
+_MOST_COLUMNS = 5  # More would be too small to read across a page.
+
 _NAMES = {
     "train_loss": "training loss",
     "batch_loss": "batch loss",
@@ -52,8 +54,14 @@ def draw(study: Study, records: list[Record], path: Path) -> None:
     titles = dict.fromkeys(panel for panel, _, _ in groups)
     panels = [_panel(study, groups, title, *view) for title in titles for view in views]
     panels = [panel for panel in panels if panel.curves]
-    columns = 2 if len(panels) == 4 else len(views) if len(views) > 1 else min(3, len(panels))
-    plots.draw(path, title, panels, columns)
+    plots.draw(path, title, panels, _columns(len(panels), len(views)))
+
+
+def _columns(panels: int, views: int) -> int:
+    """Four panels make a square. Else a contest's views share a row, if they are few enough."""
+    if panels == 4:
+        return 2
+    return views if 1 < views <= _MOST_COLUMNS else min(3, panels)
 
 
 def markdown(study: Study, records: list[Record]) -> str:
