@@ -35,6 +35,8 @@ _COEFFICIENT = Study(
 )
 # A gradient of each of the 390 batches takes 7.0 GiB in float32.
 _CACHED = {"cached": True, "cache_limit_gib": 8.0}
+# The manual shows only whole studies. The records of this one's finished runs are in
+# `experiments/results/paper-convnext-all/finished-runs.jsonl`.
 CONVNEXT = Study(
     "convnext_femto on all of CIFAR-10, with the preset's recipe",
     lines={
