@@ -52,6 +52,28 @@ def test_the_readme_s_figures_come_from_the_records(line):
     assert f" {mean:.3f}" in (ROOT / "README.md").read_text("utf-8")
 
 
+def convnext(line):
+    runs = records.read(refresh.RESULTS / "paper-convnext-all")
+    (run,) = [run for run in runs if run.line == line and not run.tuning]
+    return run
+
+
+@pytest.mark.parametrize("line", ["baseline", "SVRG", "α-SVRG", "4-bit table"])
+def test_convnext_s_final_figures_come_from_the_records(line):
+    loss, accuracy = (convnext(line).final(key) for key in ("train_loss", "val_top1"))
+    page = PAGES["cost.md" if line == "4-bit table" else "results.md"]
+    assert f"{loss:.3f} and" in page
+    assert f" {accuracy:.1%}" in page
+    assert line == "4-bit table" or f" {accuracy:.1%}" in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_convnext_s_variance_ratios_come_from_the_records():
+    total = lambda line: np.array([row["variance_total"] for row in convnext(line).rows])
+    logs = np.log(total("α-SVRG") / total("baseline"))
+    assert f"is {np.exp(logs[:10].mean()):.2f} of the baseline's" in PAGES["results.md"]
+    assert f"and {np.exp(logs[10:].mean()):.2f} afterwards" in PAGES["results.md"]
+
+
 def test_the_readme_s_speed_ups_are_the_manual_s():
     readme = (ROOT / "README.md").read_text("utf-8")
     rows = [line[2:].split(" | ") for line in refresh.speed_ups().splitlines()]

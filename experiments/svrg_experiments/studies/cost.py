@@ -41,7 +41,7 @@ def contest(question: str, base: Mapping[str, Any], muon: Mapping[str, Any]) -> 
 
 
 _PAIR = Study("", _lines("baseline", "table"), tune="each", tuning_seed=1000, speed_up=True)
-# Their records mix whole batches, and keep a bit in Posterize, unlike the preset.
+# Unlike the preset, the short ConvNeXt runs mix whole batches, and keep a bit in Posterize.
 WHOLE_BATCH_MIXING = {
     "mix_group": None,
     "posterize_bits": 1,
@@ -76,15 +76,6 @@ COST = {
         panels={"NAdamW": {"optimizer": "nadamw"}},
         base=_CIFAR | {"image_size": 16, "epochs": 16, "learning_rate": 2e-3},
     ),
-    # The first rate is the baseline's best in `convnext-short`, which chose it on seed 0.
-    "table-convnext": Study(
-        "convnext_femto on 5,000 images, with the paper's whole recipe",
-        lines=_lines("baseline", "table", "α-SVRG"),
-        panels={f"rate {rate:g}": {"learning_rate": rate} for rate in (2e-3, 1e-3)},
-        only_in={"α-SVRG": "rate 0.002"},
-        base=_RECIPE,
-        seeds=(1,),
-    ),
     # The speed benchmark takes from these two how long the table needs for α-SVRG's loss.
     "match-mlp4": replace(
         _PAIR,
@@ -92,6 +83,8 @@ COST = {
         lines=_lines("table", "α-SVRG"),
         base=_CIFAR | {"train_examples": 5120, "epochs": 15, "learning_rate": 1e-3},
     ),
+    # Its rates are the baseline's best in `convnext-short`, and for the table half of that, at
+    # which this seed does not stall.
     "match-convnext": Study(
         "The table against α-SVRG, for convnext_femto on 5,000 images",
         lines={

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from svrg_experiments.studies.cost import COST, WHOLE_BATCH_MIXING
+from svrg_experiments.studies.cost import COST
 from svrg_experiments.studies.design import Axis, Study
 from svrg_experiments.studies.paper import DEPTHS, STUDIES_OF_THE_PAPER
 
@@ -106,16 +106,6 @@ PUBLISHED = {
         },
         base=_MLP | {"train_examples": 3072, "epochs": 12},
         metrics=("train_loss",),
-    ),
-    "convnext-short": replace(
-        _METHODS,
-        question="convnext_femto on 5,000 images",
-        lines={**_LINES, **_longer(24)},
-        panels={"": {}},
-        base={"preset": "convnext_femto-cifar10", "cached": True, "learning_rate": 2e-3}
-        | {"train_examples": 5000, "val_examples": 1000, "epochs": 12, "alpha0": 0.5}
-        | WHOLE_BATCH_MIXING,
-        seeds=(0, 1),
     ),
     "mlp-alpha0": _ablation("alpha0", x=("alpha0", (0.1, 0.25, 0.5, 0.75, 1.0))),
     "mlp-schedules": _ablation("schedules", x=None, quick={}),

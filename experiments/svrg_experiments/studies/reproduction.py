@@ -1,4 +1,4 @@
-"""The paper's own curves, in the setting that they imply, and its ConvNeXt run on a subset."""
+"""The paper's own curves, in the setting that they imply, and its ConvNeXt experiment."""
 
 from dataclasses import replace
 
@@ -35,9 +35,7 @@ _COEFFICIENT = Study(
 )
 # A gradient of each of the 390 batches takes 7.0 GiB in float32.
 _CACHED = {"cached": True, "cache_limit_gib": 8.0}
-# The manual shows only whole studies. The records of this one's finished runs are in
-# `experiments/results/paper-convnext-all/finished-runs.jsonl`.
-CONVNEXT = Study(
+_CONVNEXT = Study(
     "convnext_femto on all of CIFAR-10, with the preset's recipe",
     lines={
         "baseline": {"method": "baseline"},
@@ -79,12 +77,5 @@ REPRODUCTION = {
         panels={"": {}},
         base={**_COEFFICIENT.base, "learning_rate": 0.04},
     ),
-    "paper-convnext": Study(
-        "convnext_femto on 5,000 images, with the preset's recipe",
-        lines=_LINES,
-        base={"preset": "convnext_femto-cifar10", "train_examples": 5000, "val_examples": 5000}
-        | {"cached": True, "train_loss": "whole", "eval_every": 5},
-        metrics=("batch_loss", "train_loss", "val_top1"),
-        seeds=(0,),
-    ),
+    "paper-convnext-all": _CONVNEXT,
 }
