@@ -41,26 +41,21 @@ def test_every_record_and_figure_is_shown():
     assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)
 
 
-def reported(panel, line):
-    runs = records.read(refresh.RESULTS / "mlp-methods")
+def reported(study, line, panel=""):
+    runs = records.read(refresh.RESULTS / study)
     return [run for run in runs if (run.panel, run.line, run.tuning) == (panel, line, False)]
 
 
 @pytest.mark.parametrize("line", ["baseline", "α-SVRG", "adaptive", "baseline, 40 epochs"])
 def test_the_readme_s_figures_come_from_the_records(line):
-    mean = np.mean([run.final("train_loss") for run in reported("AdamW", line)])
+    mean = np.mean([run.final("train_loss") for run in reported("mlp-methods", line, "AdamW")])
     assert f" {mean:.3f}" in (ROOT / "README.md").read_text("utf-8")
-
-
-def convnext(line):
-    runs = records.read(refresh.RESULTS / "paper-convnext-all")
-    (run,) = [run for run in runs if run.line == line and not run.tuning]
-    return run
 
 
 @pytest.mark.parametrize("line", ["baseline", "SVRG", "α-SVRG", "4-bit table"])
 def test_convnext_s_final_figures_come_from_the_records(line):
-    loss, accuracy = (convnext(line).final(key) for key in ("train_loss", "val_top1"))
+    (run,) = reported("paper-convnext-all", line)
+    loss, accuracy = run.final("train_loss"), run.final("val_top1")
     page = PAGES["cost.md" if line == "4-bit table" else "results.md"]
     assert f"{loss:.3f} and" in page
     assert f" {accuracy:.1%}" in page
@@ -68,8 +63,9 @@ def test_convnext_s_final_figures_come_from_the_records(line):
 
 
 def test_convnext_s_variance_ratios_come_from_the_records():
-    total = lambda line: np.array([row["variance_total"] for row in convnext(line).rows])
-    logs = np.log(total("α-SVRG") / total("baseline"))
+    (alpha,), (baseline,) = (reported("paper-convnext-all", x) for x in ("α-SVRG", "baseline"))
+    total = lambda run: np.array([row["variance_total"] for row in run.rows])
+    logs = np.log(total(alpha) / total(baseline))
     assert f"is {np.exp(logs[:10].mean()):.2f} of the baseline's" in PAGES["results.md"]
     assert f"and {np.exp(logs[10:].mean()):.2f} afterwards" in PAGES["results.md"]
 
@@ -87,7 +83,8 @@ def test_the_readme_s_speed_ups_are_the_manual_s():
 @pytest.mark.parametrize("panel", ["SGD", "AdamW"])
 def test_the_first_presets_have_the_tuned_rates(panel):
     preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()}, first=True)
-    assert preset.learning_rate == reported(panel, "baseline")[0].settings["learning_rate"]
+    run = reported("mlp-methods", "baseline", panel)[0]
+    assert preset.learning_rate == run.settings["learning_rate"]
 
 
 @pytest.mark.parametrize("panel", ["SGD", "AdamW"])
