@@ -64,8 +64,12 @@ def by_hand(settings, dataset, w, alpha):
     for step in range(settings.epochs * STEPS):
         batches = list(source.epoch(step // STEPS))
         fresh = step % (settings.snapshot_interval or STEPS) == 0
+        if settings.window:
+            fresh = step % STEPS % settings.window == 0
         if fresh:
             sample = drawn(source, step, settings.snapshot_batches)
+            if settings.window:
+                sample = batches[step % STEPS :][: settings.window]
             snapshot, full = w, np.mean([gradient(w, b) for b in sample], axis=0)
         if alpha == "optimal":
             sample = drawn(source, step, settings.optimal_batches)
@@ -118,6 +122,11 @@ early = lambda step: 0.6 * np.clip((7 - step) / 4, 0, 1)
         ({"snapshot_interval": 9, "cached": True, "cache_on_host": True}, linear, 8 + 4 + 1, 0),
         ({"snapshot_batches": 2, "snapshot_interval": 3}, linear, 8, 12),
         ({"snapshot_batches": 9, "augment": True}, linear, 12, 12),
+        ({"window": 2}, linear, 12, 0),
+        ({"window": 3, "augment": True}, linear, 12, 0),
+        ({"window": 9, "cache_on_host": True}, linear, 12, 0),
+        ({"window": 3, "method": "early"}, early, 4 + 3, 0),
+        ({"window": 2, "method": "optimal"}, "optimal", 12 + 6 * 8, 0),
         ({"method": "early"}, early, 8, 7),
         ({"schedule": "early", "cached": True}, early, 8, 0),
         ({"method": "optimal"}, "optimal", 12 + 9 * 8, 12),
@@ -209,6 +218,22 @@ def test_other_methods_and_optimizers_follow_a_plain_loop(dataset, changes, tx, 
         params = optax.apply_updates(params, updates)
     np.testing.assert_allclose(matrix(trainer.epoch(state, 0)[0].params), matrix(params), atol=1e-4)
     assert trainer.plan.gradient_evaluations(1) == cost * 16 * STEPS
+
+
+@pytest.mark.parametrize("augment", [False, True])
+def test_the_replayed_baseline_steps_twice_through_each_window(dataset, augment):
+    changes = {"method": "replayed", "window": 3, "rate_schedule": "cosine", "final_rate": 0.0}
+    settings = dataclasses.replace(BASE, momentum=0, weight_decay=0, augment=augment, **changes)
+    trainer = Trainer(settings.resolved(), dataset)
+    source, state = data.TrainBatches(dataset, 16, seed=0, augment=augment), trainer.initial_state()
+    w = matrix(state.params)
+    rates = iter(0.05 * (1 + np.cos(np.pi * np.arange(24) / 24)) / 2)
+    for epoch in range(3):
+        state, _ = trainer.epoch(state, epoch)
+        for index in (0, 1, 2, 0, 1, 2, 3, 3):
+            w = w - next(rates) * gradient(w, source.batch(epoch, index))
+    np.testing.assert_allclose(matrix(state.params), w, atol=2e-5)
+    assert trainer.plan.gradient_evaluations(3) == 16 * 24
 
 
 def test_muon_orthogonalises_hidden_kernels_and_leaves_the_rest_to_adam():

@@ -54,6 +54,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "track_every": None,
     "reading": "first",
     "authors_vit_stem": False,
+    "window": None,
 }
 
 
@@ -70,6 +71,7 @@ class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
             learning_rate=rate if self.learning_rate is None else self.learning_rate,
             weight_decay=decay if self.weight_decay is None else self.weight_decay,
             authors_vit_stem=self.authors_vit_stem or not applies,
+            cached=self.cached or self.window is not None,
         )
         check(settings)
         return settings

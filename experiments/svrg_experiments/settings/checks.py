@@ -19,7 +19,7 @@ _RANGES = {
     "above 0": (
         lambda x: x > 0,
         "epochs batch_size snapshot_interval cache_limit_gib learning_rate plateau_epochs "
-        "clip_norm accumulate track_points snapshot_batches eval_every epsilon track_every",
+        "clip_norm accumulate track_points snapshot_batches eval_every epsilon track_every window",
     ),
     "0 or more": (lambda x: x >= 0, "alpha0 warmup_epochs weight_decay mixup cutmix final_rate"),
     "from 0 to 1": (lambda x: 0 <= x <= 1, "erase crop flip"),
@@ -51,6 +51,11 @@ def check(settings: "Settings") -> None:
         )
     if "geometric" in settings.schedule and settings.alpha0 == 0:
         raise UsageError(f"--schedule {settings.schedule} needs an --alpha0 above 0")
+    for name in ("snapshot_interval", "snapshot_batches"):
+        if settings.window and getattr(settings, name):
+            raise UsageError(
+                f"--window sets both when a snapshot is taken and its batches. Drop {flag(name)}"
+            )
     if settings.cached and settings.snapshot_batches:
         raise UsageError("--cached passes over every batch anyway. Drop it, or --snapshot-batches")
     for name in ("crop", "flip", "rand_augment", "erase", "mixup", "cutmix"):
@@ -69,6 +74,8 @@ def check(settings: "Settings") -> None:
         )
     if settings.track_variance and settings.method.endswith(("saga", "mars")):
         raise UsageError(f"--track-variance cannot measure --method {settings.method}. Drop it")
+    if settings.method == "replayed" and (settings.track_variance or settings.track_coefficient):
+        raise UsageError("--method replayed cannot be tracked. Track --method baseline")
     if settings.method == "early" and settings.schedule not in ("linear", "early"):
         raise UsageError(
             f"--method early has its own schedule; drop --schedule {settings.schedule}"

@@ -16,6 +16,7 @@ MethodName = Literal[
     "adaptive_saga",
     "mars",
     "exact_mars",
+    "replayed",
 ]
 ScheduleName = Literal[
     "linear",
@@ -57,6 +58,8 @@ class Svrg:
     """How the coefficient of the method alpha falls."""
     early_fraction: float = 0.1
     """The share of epochs before the early schedule switches off."""
+    window: int | None = None
+    """Take a snapshot every this many batches, over those batches alone. It implies --cached."""
     snapshot_interval: int | None = None
     """Steps between snapshots. None is one epoch."""
     snapshot_batches: int | None = None

@@ -34,17 +34,22 @@ def phases(programs: Programs, plan: Plan, classes: int) -> Iterator[Phase]:
     cached = settings.cached and plan.snapshot.any()
     entry = bytes_on_a_device(programs.abstract_entry()) if cached else 0
     # One entry is part of the program. With a cache on the host, another is on its way there.
-    cache = entry if settings.cache_on_host else (plan.steps - 1) * entry
+    cache = entry if settings.cache_on_host else (plan.window - 1) * entry
 
     corrected = bool(plan.corrected.any())
     yield _measure("a step", cache, lambda: _lower_step(programs, classes, corrected))
     if plan.snapshot.any():
         on_chips = cached and not settings.cache_on_host
-        one_pass = programs.cached_full_grad if on_chips else programs.full_grad
-        one_batch = jax.jit(lambda p, batch, stats, key: one_pass(p, [batch], stats, key=key))
+
+        def one_batch(params: Any, batch: Any, stats: Any, key: Any) -> Any:
+            if not on_chips:
+                return programs.full_grad(params, [batch], stats, key=key)
+            numbered = batch | {"index": jnp.zeros(settings.batch_size, jnp.int32)}
+            return programs.cached_full_grad(params, [numbered], stats, key)
+
         waiting = bytes_on_a_device(state) - bytes_of((state.params, state.stats))
         sums = bytes_of(state.params)  # A long pass keeps a second sum.
-        lower = lambda: one_batch.lower(state.params, batch, state.stats, key)
+        lower = lambda: jax.jit(one_batch).lower(state.params, batch, state.stats, key)
         yield _measure("a snapshot pass", cache + waiting + sums, lower)
 
 

@@ -1,24 +1,45 @@
-"""The batches that an epoch's passes read."""
+"""The batches that an epoch's steps and passes read."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from svrg_experiments import data
 from svrg_experiments.training import devices
+from svrg_experiments.training.plan import Plan
 
 _SAMPLES_START = 2**32  # Samples are numbered like epochs, from beyond any real one.
 
 
 class Epoch:
-    """An epoch's batches and random key, which every pass over it shares."""
+    """An epoch's batches and random key, which every pass over it shares.
 
-    def __init__(self, source: data.TrainBatches, number: int, key: Any, keep: bool) -> None:
+    With `keep`, the batches of one window at a time are made once, and held for all who read them.
+    """
+
+    def __init__(
+        self, source: data.TrainBatches, plan: Plan, number: int, key: Any, keep: bool
+    ) -> None:
         self.key = key
-        self._source, self._number = source, number
-        self._kept = list(source.epoch(number)) if keep else None
+        self._source, self._plan, self._number, self._keep = source, plan, number, keep
+        self._kept: dict[range, list[data.Batch]] = {}
 
-    def sharded(self, stop: int | None = None) -> Iterator[Any]:
-        return map(devices.shard, self._local(stop))
+    def steps(self) -> Iterator[tuple[int, Any]]:
+        """The index and the batch of each step."""
+        plan = self._plan
+        visits = plan.updates // plan.steps
+        stretches = [range(plan.steps)]  # In one stretch, the loader works ahead without a break.
+        if self._keep or visits > 1:
+            stretches = list(map(plan.window_of, range(0, plan.steps, plan.window)))
+        for indices in stretches:
+            for _ in range(visits):
+                yield from zip(indices, map(devices.shard, self._local(indices)), strict=True)
+
+    def numbered(self, indices: range) -> Iterator[Any]:
+        """These batches, each with its `index` in every row, from which a pass makes its key."""
+        for index, batch in zip(indices, self._local(indices), strict=True):
+            yield devices.shard(batch | {"index": np.full(len(batch["label"]), index, np.int32)})
 
     def sample(self, count: int | None, index: int) -> Iterable[data.Batch]:
         """This process's rows of `count` batches for step `index`, or of the whole epoch.
@@ -26,12 +47,16 @@ class Epoch:
         Part of an epoch is drawn from a shuffle of its own. The epoch's first batches would not
         do: the model has just been trained on them, so their gradients are not typical.
         """
-        steps = self._source.steps_per_epoch
+        steps = self._plan.steps
         if count is None or count >= steps:
-            return self._local(None)
+            return self._local(range(steps))
         return self._source.epoch(_SAMPLES_START + self._number * steps + index, 0, count)
 
-    def _local(self, stop: int | None) -> Iterable[data.Batch]:
-        if self._kept is None:
-            return self._source.epoch(self._number, 0, stop)
-        return self._kept[:stop]
+    def _local(self, indices: range) -> Iterable[data.Batch]:
+        window = self._plan.window_of(indices.start)
+        if not self._keep or indices.stop > window.stop:
+            return self._source.epoch(self._number, indices.start, indices.stop)
+        if window not in self._kept:
+            self._kept.clear()
+            self._kept[window] = list(self._source.epoch(self._number, window.start, window.stop))
+        return self._kept[window][indices.start - window.start : indices.stop - window.start]

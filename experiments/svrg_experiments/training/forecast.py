@@ -33,7 +33,7 @@ def show(settings: Settings, *, shard_state: bool = False, tpu: str | None = Non
         "input": " x ".join(map(str, sizes.image_shape)),
         "classes": f"{sizes.classes:,}",
         "parameters": f"{network.parameter_count:,}",
-        "steps": f"{plan.corrected.size:,}",
+        "steps": f"{settings.epochs * plan.updates:,}",
         "snapshot passes": f"{plan.snapshot.sum():,}",
         "gradient evaluations": f"{evaluations:,}",
         "relative to the baseline": f"{evaluations / baseline:.2f}x",

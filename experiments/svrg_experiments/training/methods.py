@@ -26,6 +26,7 @@ class Method:
         table: Whether it keeps a table, and so needs fixed batches.
         step_gradients: The gradients in a step, apart from one at a snapshot.
         optimal: Whether each step is given the optimal coefficient.
+        visits: How many times it steps through a window's batches before the next window.
     """
 
     label: str
@@ -37,6 +38,7 @@ class Method:
     table: bool = False
     step_gradients: int = 1
     optimal: bool = False
+    visits: int = 1
 
     def build(self, settings: Settings, steps: int) -> optax.GradientTransformation:
         if self.alpha:
@@ -78,4 +80,6 @@ METHODS = {
     "adaptive_saga": _table("adaptive SAGA", svrg.adaptive_saga),
     "mars": _mars("MARS", svrg.mars, 1),
     "exact_mars": _mars("exact MARS", svrg.exact_mars, 2),
+    # A window's rival: it takes the same gradients from the same data, and steps on all of them.
+    "replayed": Method("replay", snapshots=False, visits=2),
 }

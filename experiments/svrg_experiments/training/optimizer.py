@@ -31,10 +31,12 @@ def build(
     decay_mask: Callable[..., Any] = models.decay_mask,
 ) -> optax.GradientTransformationExtraArgs:
     """The chain's layout is part of the checkpoint format. Layer decay needs the `network`."""
+    method = METHODS[settings.method]
+    steps_per_epoch *= method.visits
     rate, decay = learning_rate(settings, steps_per_epoch), settings.weight_decay
     assert decay is not None
     mask = functools.partial(decay_mask, position_bias=settings.decay_position_bias)
-    links = [METHODS[settings.method].build(settings, steps_per_epoch)]
+    links = [method.build(settings, steps_per_epoch)]
     if settings.clip_norm:
         links.append(optax.clip_by_global_norm(settings.clip_norm))
     if settings.optimizer in ("adamw", "nadamw"):

@@ -17,7 +17,9 @@ class Plan:
         corrected: Whether the step uses a snapshot, with a coefficient that may be other than 0.
         due: Whether the step begins a snapshot interval.
         snapshot: Whether it also takes the snapshot, which it does if the interval will use it.
-        snapshot_batches: The number of batches behind a snapshot's full gradient.
+        window: The batches in a window. An epoch is cut into windows, of which the last may be
+            short. Without `--window`, it is one window.
+        updates: The optimizer's steps in an epoch.
         store: What the stored batch gradients are called, if there are any.
         optimal_from_cache: Whether the optimal coefficient reads the snapshot's gradients from the
             cache.
@@ -26,8 +28,9 @@ class Plan:
     def __init__(self, settings: Settings, train_examples: int) -> None:
         self.settings = settings
         self.steps = steps = train_examples // settings.batch_size
-        self.snapshot_batches = min(steps, settings.snapshot_batches or steps)
+        self.window = min(steps, settings.window or steps)
         method = METHODS[settings.method]
+        self.updates = method.visits * steps
         self.store = "table" if method.table else "cache"
         self.optimal_from_cache = method.optimal and self.cache_serves(settings.optimal_batches)
         if not steps:
@@ -51,21 +54,26 @@ class Plan:
             corrected &= (
                 np.asarray(jax.jit(jax.vmap(alpha))(count) if callable(alpha) else alpha) != 0
             )
-        interval = settings.snapshot_interval or steps
-        due = count % interval == 0
+        interval = settings.snapshot_interval
+        due = (count % interval if interval else count % steps % self.window) == 0
         snapshot = due.copy()
         snapshot[due] = np.logical_or.reduceat(corrected, count[due])
         self.corrected, self.due, self.snapshot = (
             flags.reshape(-1, steps) for flags in (corrected, due, snapshot)
         )
 
+    def window_of(self, index: int) -> range:
+        """The batches of the window that holds batch `index`."""
+        first = index - index % self.window
+        return range(first, min(first + self.window, self.steps))
+
     def cache_serves(self, batches: int | None) -> bool:
         """Whether a full cache has the snapshot's gradients for a statistic over `batches`.
 
-        A sample has other batches, and rounded gradients would change the statistic.
+        A sample or a window has other batches, and rounding would change the statistic.
         """
         exact = self.settings.cached and self.settings.cache_dtype == "float32"
-        return exact and (batches or self.steps) >= self.steps
+        return exact and min(batches or self.steps, self.window) == self.steps
 
     def carried_over(self, epoch: int) -> int:
         """The number of the epoch's first batches that an earlier epoch's snapshot must serve."""
@@ -76,8 +84,10 @@ class Plan:
     def gradient_evaluations(self, epochs: int) -> int:
         """Per-example gradients that the first `epochs` epochs compute. Tracking is left out."""
         settings, corrected = self.settings, self.corrected[:epochs]
-        batches = METHODS[settings.method].step_gradients * corrected.size
-        batches += self.snapshot_batches * self.snapshot[:epochs].sum()
+        batches = METHODS[settings.method].step_gradients * self.updates * len(corrected)
+        behind = [len(self.window_of(index)) for index in range(self.steps)]
+        behind_snapshots = np.minimum(behind, settings.snapshot_batches or self.steps)
+        batches += int(self.snapshot[:epochs].sum(axis=0) @ behind_snapshots)
         batches += (
             sum(map(self.carried_over, range(epochs))) if settings.cached else corrected.sum()
         )
@@ -89,8 +99,9 @@ class Plan:
     @property
     def stored_gradients(self) -> int:
         """How many batch gradients the run's cache or table holds, if it has one."""
-        stores = self.store == "table" or (self.settings.cached and self.snapshot.any())
-        return self.steps if stores else 0
+        if self.store == "table":
+            return self.steps
+        return self.window if self.settings.cached and self.snapshot.any() else 0
 
     def tracked_steps(self, epoch: int) -> set[int]:
         settings = self.settings

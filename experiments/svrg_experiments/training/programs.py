@@ -88,7 +88,7 @@ class Programs:
         local: dict[str, Any] = {"mesh": mesh, "separable": True} if self.sums_locally else {}
         self.full_grad = svrg.full_grad(self.objective, has_aux=True, **local)
         self.cached_full_grad = svrg.cached_full_grad(
-            self.objective,
+            self._numbered_objective,
             has_aux=True,
             dtype=jnp.dtype(settings.cache_dtype),
             host=settings.cache_on_host,
@@ -118,6 +118,11 @@ class Programs:
         leaves = jax.tree.map(row, saga.table, self._shardings(saga).table)
         return jax.tree.unflatten(jax.tree.structure(params), leaves)
 
+    def _numbered_objective(self, params: Any, batch: Any, stats: Any, epoch_key: Any) -> Any:
+        """A window's batches take their keys by their place in the epoch, as the steps do."""
+        key = _batch_key(epoch_key, batch["index"].max())
+        return self.objective(params, batch, stats, key)
+
     def _shardings(self, opt_state: Any) -> Any:
         if self.shard_state:
             return svrg.state_shardings(opt_state, self.mesh)
@@ -140,8 +145,7 @@ class Programs:
         corrected: bool,
     ) -> tuple[State, tuple[jax.Array, jax.Array]]:
         """Returns the new state, the batch's loss and the coefficient applied."""
-        # The snapshot pass gives batch `index` this same key.
-        key = None if epoch_key is None else jax.random.fold_in(epoch_key, index)
+        key = _batch_key(epoch_key, index)
         differentiate = lambda params: jax.value_and_grad(self.objective, has_aux=True)(
             params, batch, state.stats, key
         )
@@ -166,6 +170,11 @@ class Programs:
             weights = {"params": params, "stats": stats}
             average = optax.incremental_update(weights, average, 1 - self.settings.ema)
         return State(params, stats, opt_state, state.reference, average), (loss, coefficient)
+
+
+def _batch_key(epoch_key: Any, index: Any) -> Any:
+    """`svrg.full_grad` gives batch `index` this same key."""
+    return None if epoch_key is None else jax.random.fold_in(epoch_key, index)
 
 
 _cached = functools.lru_cache(maxsize=2)(Programs)

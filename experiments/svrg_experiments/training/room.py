@@ -38,11 +38,16 @@ def check_store(size: int, programs: Programs, plan: Plan) -> None:
     if is_over_the_limit(size, programs):
         limit = programs.settings.cache_limit_gib
         could_spread = programs.mesh.size > 1 and not programs.shard_state
+        remedies = ["Raise that", "use a smaller --cache-dtype"]
+        if could_spread:
+            remedies.append("--shard-state")
+        if plan.store == "cache" and programs.settings.window:
+            remedies.append("a shorter --window")
+        elif plan.store == "cache":
+            remedies += ["--window 32", "drop --cached"]
         raise UsageError(
             f"The {plan.store} would take {console.size(size)}, over --cache-limit-gib "
-            f"{limit:g}. Raise that, or use a smaller --cache-dtype"
-            + ", or --shard-state" * could_spread
-            + ", or drop --cached" * (plan.store == "cache")
+            f"{limit:g}. {', or '.join(remedies)}"
         )
 
 

@@ -87,7 +87,7 @@ def run(
     processes.check_same(same | {"--shard-state": resources.shard_state}, "Give all the same flags")
     with processes.together():
         trainer = Trainer(settings, load_data(settings), resources)
-    steps, epochs = trainer.plan.steps, settings.epochs
+    steps, epochs = trainer.plan.updates, settings.epochs
     with contextlib.ExitStack() as stack:
         stack.callback(trainer.close)
         rows, state, record = _open(trainer, out, stack)
@@ -97,10 +97,11 @@ def run(
         elif trainer.cache_bytes:
             size, each = console.size(trainer.cache_bytes), " on a device" * resources.shard_state
             console.note(f"{label}: the {trainer.plan.store} will take {size}{each}")
-        if steps == 1 and trainer.plan.due.all() and trainer.plan.snapshot.any():
-            console.note(
-                f"{label}: an epoch is one batch, so SVRG changes nothing. Lower --batch-size"
-            )
+        if trainer.plan.window == 1 and trainer.plan.due.all() and trainer.plan.snapshot.any():
+            cause, remedy = "an epoch", "Lower --batch-size"
+            if steps > 1:
+                cause, remedy = "a window", "Raise --window"
+            console.note(f"{label}: {cause} is one batch, so SVRG changes nothing. {remedy}")
         advance = stack.enter_context(console.progress(label, saved * steps, epochs * steps))
         for number in range(saved + 1, epochs + 1):
             state, result = trainer.epoch(state, number - 1, advance)

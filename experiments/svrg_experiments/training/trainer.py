@@ -29,7 +29,9 @@ from svrg_experiments.training.programs import State
 from svrg_experiments.training.resources import DEFAULT, Resources
 from svrg_experiments.training.stopwatch import Stopwatch
 
-_KEPT_EPOCH_BYTES = 2 * 2**30  # An epoch up to this size is augmented once for all its passes.
+_KEPT_BYTES = 2 * 2**30  # An epoch or window up to this size is augmented once for all its passes.
+
+Cache = dict[int, Any]  # The gradient at the snapshot, by the batch's index in the epoch.
 
 
 class EpochResult(NamedTuple):
@@ -95,14 +97,14 @@ class Trainer:
         stopwatch, tracking_seconds = Stopwatch(), 0.0
         epoch, tracked_steps = self._open(number), plan.tracked_steps(number)
         outputs, tracked = [], []
-        cache: list[Any] = []
+        cache: Cache = {}
         if settings.cached and (count := plan.carried_over(number)):
-            _, cache = self._fill(self._snapshot_params(state), state, epoch, count)
+            _, cache = self._fill(self._snapshot_params(state), state, epoch, range(count))
 
-        for index, batch in enumerate(epoch.sharded()):
+        for index, batch in epoch.steps():
             due, corrected = plan.due[number, index], bool(plan.corrected[number, index])
             if plan.snapshot[number, index]:
-                cache = []  # Freed before the next one is filled.
+                cache = {}  # Freed before the next one is filled.
                 state, cache = self._snapshot(state, epoch, index)
             if due and settings.track_coefficient:
                 state = state._replace(reference=_copy(state.params))
@@ -123,7 +125,8 @@ class Trainer:
                 paused = stopwatch.working
                 sample = list(map(devices.shard, epoch.sample(settings.track_batches, index)))
                 whole = len(cache) == plan.steps
-                known = cache if whole and plan.cache_serves(settings.track_batches) else None
+                serves = whole and plan.cache_serves(settings.track_batches)
+                known = list(cache.values()) if serves else None
                 point = tracking.measure(
                     self.programs, before, state, sample, epoch.key, corrected, keywords, known
                 )
@@ -135,25 +138,24 @@ class Trainer:
         return state, EpochResult(loss, coefficient, seconds, tracked)
 
     def _open(self, number: int) -> Epoch:
-        settings, dataset = self.settings, self.dataset
+        settings, dataset, plan = self.settings, self.dataset, self.plan
         key = None
         if self.programs.network.stochastic:
             key = jax.random.fold_in(jax.random.key(settings.seed), number)
-        values = len(dataset.train) * (math.prod(dataset.image_shape) + len(dataset.class_names))
-        fits = 4 * values // jax.process_count() <= _KEPT_EPOCH_BYTES
+        example = math.prod(dataset.image_shape) + len(dataset.class_names)
+        fits = 4 * example * settings.batch_size * plan.window // jax.process_count() <= _KEPT_BYTES
         costly = settings.augment or not dataset.in_memory
-        return Epoch(
-            self._source, number, key, fits and costly and self.plan.corrected[number].any()
-        )
+        read_again = plan.corrected[number].any() or plan.updates > plan.steps
+        return Epoch(self._source, plan, number, key, fits and costly and read_again)
 
-    def _snapshot(self, state: State, epoch: Epoch, index: int) -> tuple[State, list[Any]]:
+    def _snapshot(self, state: State, epoch: Epoch, index: int) -> tuple[State, Cache]:
         if self.settings.cached:
-            full_grad, cache = self._fill(state.params, state, epoch, self.plan.steps)
+            full_grad, cache = self._fill(state.params, state, epoch, self.plan.window_of(index))
         else:
             local = epoch.sample(self.settings.snapshot_batches, index)
             batches = local if self.programs.sums_locally else map(devices.shard, local)
             full_grad = self.programs.full_grad(state.params, batches, state.stats, key=epoch.key)
-            cache = []
+            cache = {}
         opt_state = self.programs.take_snapshot(state.opt_state, state.params, full_grad)
         if not svrg.snapshot_status(opt_state).active:
             warnings.warn("Snapshot rejected: it is not finite.", RuntimeWarning, stacklevel=1)
@@ -162,12 +164,13 @@ class Trainer:
     def _snapshot_params(self, state: State) -> Any:
         return self.programs.whole(svrg.snapshot_params(state.opt_state))
 
-    def _fill(self, params: Any, state: State, epoch: Epoch, count: int) -> tuple[Any, list[Any]]:
-        return self.programs.cached_full_grad(
-            params, epoch.sharded(count), state.stats, key=epoch.key, num_batches=count
+    def _fill(self, params: Any, state: State, epoch: Epoch, indices: range) -> tuple[Any, Cache]:
+        mean, grads = self.programs.cached_full_grad(
+            params, epoch.numbered(indices), state.stats, epoch.key, num_batches=len(indices)
         )
+        return mean, dict(zip(indices, grads, strict=True))
 
-    def _optimal_coefficient(self, state: State, epoch: Epoch, index: int, cache: list[Any]) -> Any:
+    def _optimal_coefficient(self, state: State, epoch: Epoch, index: int, cache: Cache) -> Any:
         batches = map(devices.shard, epoch.sample(self.settings.optimal_batches, index))
         return self.programs.statistics(
             state.params,
@@ -175,7 +178,7 @@ class Trainer:
             batches,
             state.stats,
             key=epoch.key,
-            snapshot_grads=cache if self.plan.optimal_from_cache else None,
+            snapshot_grads=list(cache.values()) if self.plan.optimal_from_cache else None,
         ).coefficient
 
 
