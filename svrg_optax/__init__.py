@@ -6,24 +6,30 @@ from svrg_optax._adaptive_svrg import AdaptiveSVRGState, adaptive_svrg
 from svrg_optax._alpha_saga import AlphaSAGAState, alpha_saga
 from svrg_optax._alpha_svrg import AlphaSVRGState, alpha_svrg
 from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
-from svrg_optax._diagnostics.variance import gradient_variance, variance_report
+from svrg_optax._diagnostics.variance import VarianceReport, gradient_variance, variance_report
 from svrg_optax._fixed_batches import batch_order, fixed_batches
 from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
 from svrg_optax._passes.cache import cached_full_grad
 from svrg_optax._passes.full_grad import full_grad, pmap_full_grad
 from svrg_optax._placement import check_chain
+from svrg_optax._replay import replay
 from svrg_optax._snapshot import (
+    SnapshotStatus,
+    TableStatus,
+    WindowStatus,
     applied_coefficient,
     snapshot_params,
     snapshot_status,
     table_status,
     take_snapshot,
+    window_status,
 )
 from svrg_optax._solver.minimize import minimize
 from svrg_optax._solver.result import Progress, Solution
 from svrg_optax._state_shardings import state_shardings
 from svrg_optax._storage import cache_bytes
 from svrg_optax._train_state import apply_gradients
+from svrg_optax._windowed_svrg import WindowedSVRGState, windowed_svrg
 
 __all__ = [
     "AdaptiveSAGAState",
@@ -33,7 +39,12 @@ __all__ = [
     "ExactMARSState",
     "MARSState",
     "Progress",
+    "SnapshotStatus",
     "Solution",
+    "TableStatus",
+    "VarianceReport",
+    "WindowStatus",
+    "WindowedSVRGState",
     "adaptive_saga",
     "adaptive_svrg",
     "alpha_saga",
@@ -54,6 +65,7 @@ __all__ = [
     "optimal_coefficient",
     "pmap_full_grad",
     "prox",
+    "replay",
     "schedules",
     "snapshot_params",
     "snapshot_status",
@@ -61,4 +73,6 @@ __all__ = [
     "table_status",
     "take_snapshot",
     "variance_report",
+    "window_status",
+    "windowed_svrg",
 ]

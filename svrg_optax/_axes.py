@@ -45,10 +45,20 @@ def sharded_like(tree: Any, reference: Any) -> Any:
     return jax.tree.unflatten(structure, moved)
 
 
+def typed_like(value: Any, like: Any) -> Any:
+    """Gives `value` the dtype of `like`, which may be abstract, and its place on a mesh."""
+    kind = lambda x: (jax.typeof(x).dtype, _spec(x), _varying_axes(x))
+    if kind(value) == kind(like):
+        return value
+    zeros = jnp.zeros_like(like)
+    return sharded_like(jnp.asarray(value, zeros.dtype), zeros) + zeros
+
+
 def specs_following(stored: Any, grad: jax.Array) -> Any:
     """Explicit specs for the arrays that store `grad`, which may be shorter along some axes.
 
     If devices cannot share such an axis evenly, they share another, or each holds all of it.
+    They all hold scales that were reduced over that axis.
     """
     mesh = jax.typeof(grad).sharding.mesh
 
@@ -58,11 +68,15 @@ def specs_following(stored: Any, grad: jax.Array) -> Any:
             parts = math.prod(mesh.shape[name] for name in jax.tree.leaves(names))
             free = [i for i, taken in enumerate(wanted) if not taken and not spec[i]]
             even = [i for i in (axis, *free) if array.shape[i] % parts == 0]
-            if names and even:
+            if names and even and array.shape[axis] > 1:
                 spec[even[0]] = names
         return PartitionSpec(*spec)
 
     return jax.tree.map(follow, stored)
+
+
+def specs_of_a_row(table: Any) -> Any:
+    return jax.tree.map(lambda rows: PartitionSpec(*_spec(rows)[1:]), table)
 
 
 def _join(collective: Callable[..., jax.Array], value: jax.Array, like: Any) -> jax.Array:

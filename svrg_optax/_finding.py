@@ -10,8 +10,9 @@ from svrg_optax import _correction, _placement
 from svrg_optax._alpha_saga import AlphaSAGAState
 from svrg_optax._alpha_svrg import AlphaSVRGState
 from svrg_optax._states import NAMES, SAGAState, SVRGState
+from svrg_optax._windowed_svrg import WindowedSVRGState
 
-State = SVRGState | SAGAState
+State = SVRGState | SAGAState | WindowedSVRGState
 
 
 def is_state(node: Any) -> bool:
@@ -22,7 +23,7 @@ def find(opt_state: optax.OptState) -> State:
     """Returns the one SVRG or SAGA state in `opt_state`."""
     first, *others = states = _find_all(opt_state)
     if others:
-        kind = "SVRG" if isinstance(first, SVRGState) else "SAGA"
+        kind = "SAGA" if isinstance(first, SAGAState) else "SVRG"
         raise ValueError(
             f"`opt_state` holds {len(states)} {kind} states, of {_names(states)}, and this reads "
             "one. Pass one optimizer's state at a time, or one part of a partition's."
@@ -31,10 +32,24 @@ def find(opt_state: optax.OptState) -> State:
 
 
 def find_svrg(opt_state: optax.OptState) -> SVRGState:
-    if not isinstance(state := find(opt_state), SVRGState):
+    if isinstance(state := find(opt_state), WindowedSVRGState):
+        raise ValueError(
+            "`opt_state` holds the window of `windowed_svrg`, which takes its own snapshots and "
+            "keeps only their gradients. Drop this call, or use `window_status`."
+        )
+    if not isinstance(state, SVRGState):
         raise ValueError(
             f"`opt_state` holds the table of {_names([state])}, and SAGA has no snapshot. "
             "Drop this call."
+        )
+    return state
+
+
+def find_window(opt_state: optax.OptState) -> WindowedSVRGState:
+    if not isinstance(state := find(opt_state), WindowedSVRGState):
+        reader = "table_status" if isinstance(state, SAGAState) else "snapshot_status"
+        raise ValueError(
+            f"`opt_state` is that of {_names([state])}, with no window. Use `{reader}`."
         )
     return state
 
@@ -43,9 +58,10 @@ def find_tables(opt_state: optax.OptState) -> list[SAGAState]:
     """Each part of a partition may have a table of its own."""
     states = _find_all(opt_state)
     if not (tables := [state for state in states if isinstance(state, SAGAState)]):
+        reader = "snapshot_status" if isinstance(states[0], SVRGState) else "window_status"
         raise ValueError(
-            f"`opt_state` holds the snapshot of {_names(states)}, and no table. "
-            "Use `snapshot_status`."
+            f"`opt_state` holds the snapshot of {_names(states)}, and no table of SAGA. "
+            f"Use `{reader}`."
         )
     return tables
 
@@ -64,7 +80,7 @@ def _find_all(opt_state: optax.OptState) -> list[State]:
 def _explain_absence(opt_state: optax.OptState) -> None:
     for path, node in jax.tree.leaves_with_path(opt_state, _is_bare_state):
         if _is_bare_state(node):
-            kind = "SAGA" if "table" in node else "SVRG"
+            kind = "SAGA" if "filled" in node else "SVRG"
             raise ValueError(
                 f"`opt_state` holds {kind}'s fields as a {type(node).__name__}, at "
                 f"{jax.tree_util.keystr(path) or 'the root'}. {_correction.RESTORE}"
@@ -78,7 +94,7 @@ def _explain_absence(opt_state: optax.OptState) -> None:
 
 
 def _is_bare_state(node: Any) -> bool:
-    kinds = (AlphaSVRGState, AlphaSAGAState)
+    kinds = (AlphaSVRGState, AlphaSAGAState, WindowedSVRGState)
     return isinstance(node, Mapping) and any(set(kind._fields) <= set(node) for kind in kinds)
 
 

@@ -17,6 +17,7 @@ import optax
 from svrg_optax._mars import ExactMARSState, MARSState
 from svrg_optax._prox_link import PenaltyState
 from svrg_optax._states import NAMES, SAGAState, SVRGState
+from svrg_optax._windowed_svrg import WindowedSVRGState
 
 # Optax's wrappers, by the names of their states. Not every release has all of them.
 _WRAPPERS = {
@@ -24,7 +25,9 @@ _WRAPPERS = {
     "ApplyEvery": "apply_every",
     "MaskedState": "masked",
     "PartitionState": "partition",
+    "ApplyIfFiniteState": "apply_if_finite",
     "ConditionallyMaskState": "conditionally_mask",
+    "ConditionallyTransformState": "conditionally_transform",
     "LookaheadState": "lookahead",
     "MechanicState": "contrib.mechanize",
     "ScheduleFreeState": "contrib.schedule_free",
@@ -58,7 +61,41 @@ _ACCUMULATE = (
     "Accumulate inside the function that gives the gradient, or use `mars` inside `MultiSteps`."
 )
 _PENALISE = "Add a smooth penalty to the loss, or leave the wrapper out."
+_WRAP = "Put the whole optimizer inside: `windowed_svrg(optax.{wrapper}(...), ...)`."
+_CONDITIONAL = ("conditionally_mask", "conditionally_transform")
+_MOVERS = (
+    *("lookahead", "contrib.mechanize", "contrib.schedule_free", "contrib.galore"),
+    *("contrib.sam", _OPAQUE_SAM),
+)
 _RULES = (
+    _Rule(
+        WindowedSVRGState,
+        _Place.INSIDE,
+        ("apply_if_finite", *_CONDITIONAL),
+        "after a skipped call it would be out of step with the data for good",
+        _WRAP,
+    ),
+    _Rule(
+        WindowedSVRGState,
+        _Place.INSIDE,
+        _MOVERS,
+        "the wrapper would take each recording call for a step",
+        _WRAP,
+    ),
+    _Rule(
+        WindowedSVRGState,
+        _Place.BEFORE,
+        (*_MOVERS, *_CONDITIONAL, "MultiSteps", "apply_every"),
+        "the wrapper would take each recording call for a step",
+        _WRAP,
+    ),
+    _Rule(
+        WindowedSVRGState,
+        _Place.AFTER,
+        ("apply_every",),
+        "it would take the zeros between the steps for gradients",
+        "Use `optax.MultiSteps`, inside `windowed_svrg`.",
+    ),
     _Rule(
         SVRGState | SAGAState,
         _Place.INSIDE,
@@ -169,9 +206,9 @@ class Misplaced(NamedTuple):
 def check_chain(opt_state: optax.OptState) -> None:
     """Raises a `ValueError` if a transformation of this library is where it would be wrong.
 
-    :func:`take_snapshot` and :func:`table_status` make this check themselves. Call it once on the
-    result of `init` if you use neither, as with :func:`mars` or a penalty alone. It reads only the
-    state's structure, so the state may be abstract.
+    :func:`take_snapshot`, :func:`window_status` and :func:`table_status` make this check
+    themselves. Call it once on the result of `init` if you use none of them, as with :func:`mars`
+    or a penalty alone. It reads only the state's structure, so the state may be abstract.
 
     Examples:
         >>> import jax.numpy as jnp, optax, svrg_optax as svrg
@@ -183,9 +220,14 @@ def check_chain(opt_state: optax.OptState) -> None:
 
 
 def misplaced(node: Any) -> Iterator[Misplaced]:
+    if isinstance(node, WindowedSVRGState):
+        yield from _not_first(_links(node.inner_state))
+        yield from misplaced(node.inner_state)
     if _is_link(node) or not (links := _links(node)):
         return
     yield from _broken_rules(links, _Place.INSIDE, [node])
+    if _wrapper(node) == "partition":
+        yield from _in_one_part(links, node)
     children = _children(node)
     # These are the states of `chain` and `named_chain`, in the order of application.
     if type(node) in (tuple, OrderedDict) and _is_optax_state(children[0]):
@@ -194,6 +236,7 @@ def misplaced(node: Any) -> Iterator[Misplaced]:
                 yield from _broken_rules(links, _Place.AFTER, _states(children[:index]))
                 yield from _broken_rules(links, _Place.BEFORE, _states(children[index + 1 :]))
                 yield from _not_first(links if index else [])
+                yield from _beside_a_window(links, children[:index], children[index + 1 :])
     for child in children:
         yield from misplaced(child)
 
@@ -222,12 +265,47 @@ def _not_first(links: list[Any]) -> Iterator[Misplaced]:
             yield Misplaced(link, None, message)
 
 
+def _beside_a_window(links: list[Any], before: list[Any], after: list[Any]) -> Iterator[Misplaced]:
+    """Only what has no memory of the gradients may share a chain with a window."""
+    for link in links:
+        if isinstance(link, WindowedSVRGState):
+            for other in filter(_remembers, jax.tree.leaves((before, after), is_leaf=_remembers)):
+                message = (
+                    f"`opt_state` has `windowed_svrg` in one chain with a {type(other).__name__}, "
+                    "which is wrong: that would also be stepped while a window is recorded. Put "
+                    "the whole optimizer inside: `windowed_svrg(optax.chain(...), ...)`."
+                )
+                yield Misplaced(link, None, message)
+
+
+def _in_one_part(links: list[Any], partition: Any) -> Iterator[Misplaced]:
+    """The other parts must have windows too, or be frozen, which takes no state."""
+    parts = [part.inner_state for part in partition.inner_states.values()]
+    has_window = lambda part: any(isinstance(x, WindowedSVRGState) for x in _links(part))
+    if not all(has_window(part) or isinstance(part, optax.EmptyState) for part in parts):
+        for link in filter(has_window, links):
+            message = (
+                "`opt_state` has `windowed_svrg` inside `optax.partition`, which is wrong: the "
+                f"other parts would step while it records. {_WRAP.format(wrapper='partition')}"
+            )
+            yield Misplaced(link, "partition", message)
+
+
+def _remembers(node: Any) -> bool:
+    """Whether this is a link's state, or one of Optax's for momentum or a preconditioner."""
+    name = type(node).__name__
+    moments = name.startswith(("ScaleBy", "Trace", "Ema", "Factored", "Muon"))
+    return _is_link(node) or (_is_from_optax(node) and moments and name != "ScaleByScheduleState")
+
+
 def _is_link(node: Any) -> bool:
     return type(node) in NAMES
 
 
 def _links(node: Any) -> list[Any]:
-    return list(filter(_is_link, jax.tree.leaves(node, is_leaf=_is_link)))
+    """At any depth, also inside a window."""
+    outermost = filter(_is_link, jax.tree.leaves(node, is_leaf=_is_link))
+    return [x for link in outermost for x in (link, *_links(getattr(link, "inner_state", None)))]
 
 
 def _wrapper(node: Any) -> str | None:

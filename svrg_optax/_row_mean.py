@@ -48,7 +48,7 @@ def _unchanged(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax
 
 def all_at_once(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
     """A loop over all rows when it is due, and otherwise over none."""
-    size = _length(table)
+    size = len(jax.tree.leaves(table)[0])
 
     def add(turn: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
         def add_leaf(total: jax.Array, stored: Any) -> jax.Array:
@@ -64,7 +64,7 @@ def all_at_once(means: list[jax.Array], table: Any, count: jax.Array) -> list[ja
 
 def in_pieces(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
     """A few values at every step, since a GPU's host would wait at a loop of unknown length."""
-    size = _length(table)
+    size = len(jax.tree.leaves(table)[0])
 
     def refresh(mean: jax.Array, rows: Any) -> jax.Array:
         if rows is None or not mean.size:
@@ -92,7 +92,3 @@ def _piece(shape: tuple[int, ...], most: int, count: jax.Array) -> tuple[jax.Arr
         width = math.ceil(length / cut)
         indices.append(jnp.minimum(block * width + jnp.arange(width, dtype="int32"), length - 1))
     return tuple(jnp.meshgrid(*indices, indexing="ij")) if shape else ()
-
-
-def _length(table: Any) -> int:
-    return len(jax.tree.leaves(table)[0])

@@ -1,4 +1,4 @@
-"""Reads and writes one row of a table in place.
+"""Makes a table of gradients, and reads and writes one of its rows in place.
 
 A table has an entry for each leaf: an array with the rows along axis 0, or several such arrays if
 the rows are quantised. `likes` has an array of each leaf's own shape.
@@ -9,8 +9,69 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import DTypeLike
 
-from svrg_optax import _cpu, _tpu
+from svrg_optax import _axes, _cpu, _precision, _storage, _tpu
+
+
+def empty(params: optax.Params, count: int, dtype: DTypeLike | None) -> tuple[Any, ...]:
+    """A flat tuple, which `tree_map_params` and NNX will not give the parameters' own shardings."""
+
+    def rows(param: Any) -> Any:
+        # Zeros that are computed from the parameter take its sharding, on Auto axes in `jit` too.
+        zeros = jnp.where(jnp.isfinite(param), param - param, 0)
+        row, _ = _storage.encode(zeros, _storage.dtype_for(param, dtype))
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), row)
+
+    return tuple(rows(p) if _precision.is_inexact(p) else None for p in jax.tree.leaves(params))
+
+
+def length(table: Any) -> int | None:
+    """The number of rows, or None if no leaf has any."""
+    return next((len(rows) for rows in jax.tree.leaves(table)), None)
+
+
+def check(table: Any, mean: Any, count: int) -> None:
+    leaves = jax.tree.leaves_with_path(mean)
+    remedy = "It belongs to other parameters, or is damaged. Start a new table with `init`."
+    if len(table) != len(leaves):
+        raise ValueError(f"`opt_state` has rows for {len(table)} of {len(leaves)} leaves. {remedy}")
+    for rows, (path, leaf) in zip(table, leaves, strict=True):
+        if rows is not None and not _storage.holds(rows, count, np.shape(leaf)):
+            raise ValueError(
+                f"`opt_state` has rows of shape {jax.tree.map(np.shape, rows)} at "
+                f"{jax.tree_util.keystr(path) or 'the root'}, where {count} rows of shape "
+                f"{np.shape(leaf)} are expected. {remedy}"
+            )
+
+
+def values(row: Any, like: Any) -> Any:
+    """A row's values, as a tree like `like`. An integer leaf, with nothing stored, gives zeros."""
+    likes, structure = jax.tree.flatten(like)
+    one = lambda entry, x: jnp.zeros_like(x) if entry is None else _storage.decode(entry, x)
+    return jax.tree.unflatten(structure, list(map(one, row, likes)))
+
+
+def encoded(grads: Any, replaces: Any) -> tuple[Any, Any]:
+    """`grads` as a row in the format of the one that it replaces, and that row's values."""
+
+    def one(grad: jax.Array, old: Any) -> tuple[Any, jax.Array]:
+        if old is None:
+            return None, jnp.zeros_like(grad)
+        return _storage.encode(grad, _storage.dtype_of(old), replaces=old)
+
+    leaves, structure = jax.tree.flatten(grads)
+    pairs = list(map(one, leaves, replaces))
+    return tuple(entry for entry, _ in pairs), jax.tree.unflatten(structure, [x for _, x in pairs])
+
+
+def take(table: Any, like: Any, index: jax.Array) -> Any:
+    """`read`, on any mesh."""
+    likes = jax.tree.leaves(like)
+    return _axes.as_auto(read, table, likes, index, like=_axes.specs_of_a_row(table))
 
 
 def read(table: Any, likes: list[jax.Array], index: Any) -> Any:

@@ -27,6 +27,14 @@ class TableStatus(NamedTuple):
     rejected: jax.Array
 
 
+class WindowStatus(NamedTuple):
+    """Whether the next call records, its real step, and how many windows passed uncorrected."""
+
+    recording: jax.Array
+    step: jax.Array
+    rejected: jax.Array
+
+
 def take_snapshot(
     opt_state: optax.OptState, params: optax.Params, full_grad: optax.Updates
 ) -> optax.OptState:
@@ -98,6 +106,33 @@ def table_status(opt_state: optax.OptState) -> TableStatus:
     _placement.check_chain(opt_state)
     filled = functools.reduce(jnp.minimum, (_unbox(x.filled).sum(axis=-1) for x in tables))
     return TableStatus(filled, functools.reduce(jnp.maximum, (_unbox(x.rejected) for x in tables)))
+
+
+def window_status(opt_state: optax.OptState) -> WindowStatus:
+    """Returns `(recording, step, rejected)` for the next call of :func:`windowed_svrg`'s `update`.
+
+    `step` counts the inner optimizer's steps. It is the same when a batch is recorded as when it
+    is trained on, so `jax.random.fold_in(key, step)` gives both calls the same dropout masks.
+    `rejected` counts the windows that passed uncorrected. Outside `jit`, any such window gives a
+    `RuntimeWarning`. It raises an error if :func:`check_chain` refuses the state.
+
+    Args:
+        opt_state: Any tree that holds the state, such as a `TrainState` or an `nnx.Optimizer`.
+    """
+    state = _finding.find_window(opt_state)
+    _placement.check_chain(opt_state)
+    # Copies, which outlive a step that is given the state as a donation.
+    status = WindowStatus(*(jnp.array(_unbox(getattr(state, x))) for x in WindowStatus._fields))
+    if not _checks.is_traced(status) and (rejected := int(jax.device_get(status.rejected.max()))):
+        warnings.warn(
+            f"Windows that passed uncorrected: {rejected}. A gradient was not finite, or the first "
+            "step's was not the recorded one. Wrap the loader in `replay` with the same `window`, "
+            "make random keys from `window_status(...).step`, and change the parameters only "
+            "inside `windowed_svrg`.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return status
 
 
 def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) -> Any:

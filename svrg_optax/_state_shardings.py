@@ -45,6 +45,8 @@ def state_shardings(opt_state: optax.OptState, mesh: Mesh, axis_name: str = "dat
         value = getattr(state, name)
         if name == "table":
             return tuple(map(split, value, jax.tree.leaves(state.mean)))
+        if name == "inner_state":
+            return state_shardings(value, mesh, axis_name)
         if name in _BOOKKEEPING:
             return jax.tree.map(lambda x: _sharding.own_or_replicated(x, mesh), value)
         return jax.tree.map(split, value, value)

@@ -6,6 +6,7 @@ from svrg_optax._alpha_saga import AlphaSAGAState
 from svrg_optax._alpha_svrg import AlphaSVRGState
 from svrg_optax._mars import ExactMARSState, MARSState
 from svrg_optax._prox_link import PenaltyState
+from svrg_optax._windowed_svrg import WindowedSVRGState
 
 SVRGState = AlphaSVRGState | AdaptiveSVRGState
 SAGAState = AlphaSAGAState | AdaptiveSAGAState
@@ -14,6 +15,7 @@ SAGAState = AlphaSAGAState | AdaptiveSAGAState
 NAMES: dict[type, str] = {
     AlphaSVRGState: "alpha_svrg",
     AdaptiveSVRGState: "adaptive_svrg",
+    WindowedSVRGState: "windowed_svrg",
     AlphaSAGAState: "alpha_saga",
     AdaptiveSAGAState: "adaptive_saga",
     MARSState: "mars",

@@ -70,6 +70,14 @@ def decode(stored: Any, like: Any) -> jax.Array:
     return _axes.as_auto(multiply, *map(jnp.asarray, stored), like=like)
 
 
+def rounding_error(stored: Any, values: jax.Array) -> jax.Array:
+    """The most by which each of the decoded `values` differs from the gradient that was encoded."""
+    if is_quantised(stored):
+        return stored.scales / 2
+    limits = jnp.finfo(stored.dtype)
+    return jnp.maximum(jnp.abs(values), float(limits.tiny)) * float(limits.eps) / 2
+
+
 def decode_at(stored: Any, like: jax.Array, place: tuple[jax.Array, ...]) -> jax.Array:
     """`decode(stored, like)[place]`, reading only those values. `place` indexes every axis."""
     dtype = _precision.wide_dtype(like)

@@ -45,13 +45,9 @@ def initial_fields(
         )
     count, leaves = int(num_batches), jax.tree.leaves(params)
     _check_size(list(filter(_precision.is_inexact, leaves)), count, dtype, max_bytes)
-    # A flat tuple, which `tree_map_params` and NNX will not give the parameters' own shardings.
-    table = tuple(
-        _empty_rows(p, count, dtype) if _precision.is_inexact(p) else None for p in leaves
-    )
     return {
         "count": jnp.zeros((), jnp.int32),
-        "table": table,
+        "table": _rows.empty(params, count, dtype),
         "mean": _precision.wide_zeros(params),
         "filled": jnp.zeros(count, bool),
         "coefficients": _correction.per_leaf_zeros(params),
@@ -88,7 +84,7 @@ def correct(
     index, valid = row
     given, grads = grads, _precision.without_float0(grads)
     mean = _checks.aligned_state(state.mean, grads)
-    _check_rows(state.table, mean, len(state.filled))
+    _rows.check(state.table, mean, len(state.filled))
     alphas = _correction.coefficient_tree(coefficient, grads)
     wide = jax.tree.map(lambda g, m: jnp.asarray(g, m.dtype), grads, mean)
 
@@ -111,7 +107,7 @@ def _visit(
     size = len(state.filled)
     stored = _cpu.computed_apart(functools.partial(_rows.read, state.table, grads), index, 0, valid)
     means = _row_mean.before_write(jax.tree.leaves(state.mean), state.table, state.count)
-    row = list(map(_values, stored, means))
+    row = _rows.values(stored, means)
     control = optax.tree.sub(row, means)
 
     storable = valid & _fits(state, grads, valid)
@@ -119,11 +115,11 @@ def _visit(
     storable = _gpu.only_after(state._replace(table=None, mean=None), storable)
 
     weight_of_old = jnp.where(state.filled[index], memory, 0)
-    renewed = list(map(functools.partial(_renewed, weight_of_old), stored, row, grads))
-    to_store = optax.tree.where(storable, tuple(entry for entry, _ in renewed), stored)
-    table = _rows.write(state.table, grads, index, to_store)
+    blends = list(map(functools.partial(_blend, weight_of_old), row, grads))
+    renewed, values = _rows.encoded(blends, replaces=stored)
+    table = _rows.write(state.table, grads, index, optax.tree.where(storable, renewed, stored))
     move = lambda mean, old, new: jnp.where(storable, mean + (new - old) / size, mean)
-    means = list(map(move, means, row, (values for _, values in renewed)))
+    means = list(map(move, means, row, values))
     state = state._replace(
         table=table,
         mean=jax.tree.unflatten(structure, _row_mean.after_write(means, table, state.count)),
@@ -133,18 +129,9 @@ def _visit(
     return state, jax.tree.unflatten(structure, control)
 
 
-def _values(stored: Any, like: jax.Array) -> jax.Array:
-    """An integer leaf has nothing stored, and counts as zeros."""
-    return jnp.zeros_like(like) if stored is None else _storage.decode(stored, like)
-
-
-def _renewed(weight_of_old: jax.Array, stored: Any, old: jax.Array, grad: jax.Array) -> Any:
-    """One leaf of the new row: as it is stored, and its values."""
-    if stored is None:
-        return None, old
+def _blend(weight_of_old: jax.Array, old: jax.Array, grad: jax.Array) -> jax.Array:
     keep = weight_of_old.astype(grad.dtype)
-    blend = keep * old + (1 - keep) * grad
-    return _storage.encode(blend, _storage.dtype_of(stored), replaces=stored)
+    return keep * old + (1 - keep) * grad
 
 
 def _fits(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:
@@ -162,29 +149,8 @@ def _fits(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:
     return _axes.all_over_shards(fits, like=state.filled)
 
 
-def _check_rows(table: Any, mean: Any, count: int) -> None:
-    leaves = jax.tree.leaves_with_path(mean)
-    remedy = "It belongs to other parameters, or is damaged. Start a new table with `init`."
-    if len(table) != len(leaves):
-        raise ValueError(f"`opt_state` has rows for {len(table)} of {len(leaves)} leaves. {remedy}")
-    for rows, (path, leaf) in zip(table, leaves, strict=True):
-        if rows is not None and not _storage.holds(rows, count, np.shape(leaf)):
-            raise ValueError(
-                f"`opt_state` has rows of shape {jax.tree.map(np.shape, rows)} at "
-                f"{jax.tree_util.keystr(path) or 'the root'}, where {count} rows of shape "
-                f"{np.shape(leaf)} are expected. {remedy}"
-            )
-
-
 def _check_size(params: list[Any], count: int, dtype: DTypeLike | None, limit: int | None) -> None:
     tables = (_storage.described_rows(p, dtype, count) for p in params)
     size = sum(map(_sharding.bytes_on_a_device, tables, params))
     remedy = "use larger batches, or spread the table with `state_shardings`"
     _storage.check_size(count, size, int(limit or _storage.MAX_BYTES), "a device", remedy)
-
-
-def _empty_rows(param: Any, count: int, dtype: DTypeLike | None) -> Any:
-    # Zeros that are computed from the parameter take its sharding, on Auto axes inside `jit` too.
-    zeros = jnp.where(jnp.isfinite(param), param - param, 0)
-    row, _ = _storage.encode(zeros, _storage.dtype_for(param, dtype))
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), row)

@@ -42,7 +42,10 @@ def select_in_loop(leaf: Shape, rows: jax.Array, index: jax.Array) -> jax.Array:
     if reads_by_mask(rows) or len(rows) == 1:
         return select(leaf, rows, index)
     start = jnp.minimum(index, len(rows) - 2)
-    return _masked_sum(jax.lax.dynamic_slice_in_dim(rows, start, 2), index - start)
+    pair = jax.lax.dynamic_slice_in_dim(rows, start, 2)
+    if 0 in _tiled_axes(rows.shape):
+        return _masked_sum(pair, index - start)
+    return jnp.where(index == start, pair[0], pair[1])  # This merges with what reads it.
 
 
 def blend(leaf: Shape, rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:

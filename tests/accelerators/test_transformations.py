@@ -31,6 +31,7 @@ TABLES = {
     "adaptive_saga-float32": svrg.adaptive_saga(ROWS),
     "adaptive_saga-int8": svrg.adaptive_saga(ROWS, dtype=jnp.int8),
     "adaptive_saga-int4": svrg.adaptive_saga(ROWS, dtype=jnp.int4),
+    "windowed_svrg-int8": svrg.windowed_svrg(optax.adamw(1e-3), 0.5, 32, dtype=jnp.int8),
 }
 
 
@@ -44,7 +45,8 @@ def step(tx):
 
 
 def compiled_step(link, mesh):
-    tx = optax.chain(link, optax.adamw(1e-3))
+    wraps = isinstance(jax.eval_shape(link.init, PARAMS), svrg.WindowedSVRGState)
+    tx = link if wraps else optax.chain(link, optax.adamw(1e-3))
     state = jax.eval_shape(tx.init, PARAMS)
     shardings = svrg.state_shardings(state, mesh)
     params, index = compilers.placed((PARAMS, jnp.int32(0)), mesh)

@@ -3,6 +3,7 @@ import warnings
 import jax
 import pytest
 
+from svrg_optax import _tpu
 from tests.library import oracles
 
 
@@ -25,4 +26,16 @@ def x64():
 @pytest.fixture(params=oracles.METHODS.values(), ids=oracles.METHODS)
 def method(request):
     """Each transformation that the library exports, with its NumPy counterpart."""
+    return request.param
+
+
+@pytest.fixture(params=["cpu", "tpu", "tpu, by masks", "cuda"])
+def platform(request, monkeypatch):
+    """Makes the library take that platform's branches."""
+
+    def choose(*args, default=None, **branches):
+        return branches.get(request.param.partition(",")[0], default)(*args)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", choose)
+    monkeypatch.setattr(_tpu, "writes_by_mask", lambda rows: request.param == "tpu, by masks")
     return request.param

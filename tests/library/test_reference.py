@@ -59,6 +59,19 @@ def test_every_step(base, keywords):
     np.testing.assert_allclose(trajectory(tx, keywords), RUN[f"params_{base}"], rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize("base", BASES)
+def test_every_step_with_a_window_of_one_epoch(base):
+    alpha = lambda step: jnp.asarray(RUN["alpha"])[step]
+    tx = svrg.windowed_svrg(BASES[base], alpha, len(BATCHES), dtype=jnp.float64)
+    params, state, flat, update = PARAMS, tx.init(PARAMS), {}, jax.jit(tx.update)
+    for batch in svrg.replay(4 * BATCHES, len(BATCHES)):
+        step = int(svrg.window_status(state).step)
+        updates, state = update(grad(params, batch), state, params)
+        params = optax.apply_updates(params, updates)
+        flat[step] = np.concatenate([np.ravel(p) for p in params])
+    np.testing.assert_allclose(list(flat.values()), RUN[f"params_{base}"], rtol=0, atol=1e-9)
+
+
 def test_official_schedule_is_linear_over_one_epoch_less():
     values = jax.vmap(svrg.schedules.linear(0.75, 3, 5))(jnp.arange(20))
     np.testing.assert_allclose(values, RUN["alpha"], rtol=0, atol=1e-15)

@@ -8,24 +8,12 @@ import optax
 import pytest
 
 import svrg_optax as svrg
-from svrg_optax import _precision, _tpu
+from svrg_optax import _precision
 from tests.library import oracles, tables
 from tests.library.oracles import assert_close, assert_identical
 
 SHAPES = {"scalar": (), "vector": (37,), "odd": (5, 7), "heads": (6, 3, 4), "empty": (0, 3)}
 FORMATS = [jnp.float32, jnp.bfloat16, jnp.float16, jnp.int8, jnp.int4]
-
-
-@pytest.fixture(params=["cpu", "tpu", "tpu, by masks", "cuda"])
-def platform(request, monkeypatch):
-    """Makes the library take that platform's branches."""
-
-    def choose(*args, default=None, **branches):
-        return branches.get(request.param.partition(",")[0], default)(*args)
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", choose)
-    monkeypatch.setattr(_tpu, "writes_by_mask", lambda rows: request.param == "tpu, by masks")
-    return request.param
 
 
 def decoded(state):

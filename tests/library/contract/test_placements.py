@@ -14,7 +14,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import svrg_optax as svrg
-from tests.library import oracles, tables
+from tests.library import oracles, tables, windows
 from tests.library.oracles import assert_close
 
 PARAMS, BATCHES = oracles.problem()
@@ -229,6 +229,99 @@ def test_a_skipped_call_is_revealed_by_the_batch_index(link, place, wrapper):
         grads = optax.tree.scale(np.nan if step == 1 else 1, PARAMS)
         _, state = update(grads, state, PARAMS, batch_index=index)
     assert svrg.table_status(state) == (1, 1)
+
+
+# The window wraps an optimizer itself. These are its verdicts around a wrapper, inside one, and
+# chained before one that holds no momentum.
+#   seen  the second pass is no replay of the first, so its windows are rejected and counted
+WINDOW_TABLE = """
+chain                     ok  ok    ok
+named_chain               ok  ok    ok
+with_extra_args_support   ok  ok    ok
+inject_hyperparams        ok  ok    ok
+apply_if_finite           ok  no    ok
+MultiSteps                ok  seen  no
+masked                    ok  ok    ok
+partition                 ok  no    ok
+selective_transform       ok  ok    ok
+conditionally_mask        ok  no    no
+conditionally_transform   ok  no    no
+flatten                   ok  ok    ok
+lookahead                 ok  no    no
+split_real_and_imaginary  ok  ok    ok
+schedule_free             ok  no    no
+mechanize                 ok  no    no
+sam                       ok  no    no
+galore                    ok  no    no
+apply_every               ok  no    no
+"""
+WINDOW_CELLS = [
+    (wrapper, place, verdict)
+    for wrapper, *verdicts in map(str.split, WINDOW_TABLE.strip().splitlines())
+    for place, verdict in zip(("around", "inside", "beside"), verdicts, strict=True)
+]
+
+
+@pytest.mark.parametrize(("wrapper", "place", "verdict"), WINDOW_CELLS)
+def test_a_window(wrapper, place, verdict):
+    base = placed(optax.identity(), "window", "inside", wrapper)
+    wrap, sgd = WRAPPERS[wrapper], optax.sgd(RATE)
+    tx = {
+        "around": lambda: windows.tx(base),
+        "inside": lambda: wrap(windows.tx(sgd)),
+        "beside": lambda: optax.chain(windows.tx(optax.identity()), wrap(sgd)),
+    }[place]()
+    params, state = PARAMS, tx.init(PARAMS)
+    if verdict == "no":
+        for reader in (svrg.check_chain, svrg.window_status):
+            with pytest.raises(ValueError, match="`opt_state` has `windowed_svrg` "):
+                reader(state)
+        return
+
+    fast, update = lambda params: getattr(params, "fast", params), jax.jit(tx.update)
+    if wrapper == "lookahead":
+        params = optax.LookaheadParams.init_synced(params)
+    expected, base_state, batches = params, base.init(PARAMS), windows.BATCHES
+    for batch in windows.calls(batches):
+        updates, state = update(oracles.grad_fn(batch)(fast(params)), state, params)
+        params = optax.apply_updates(params, updates)
+    if verdict == "seen":
+        with pytest.warns(RuntimeWarning, match="passed uncorrected"):
+            svrg.window_status(state)
+        return
+    for run in (batches[:3], batches[3:]):
+        snapshot = fast(expected)
+        for batch in run:
+            grads = (oracles.gradient(p, batch) for p in (fast(expected), snapshot))
+            grads = oracles.Fixed(windows.ALPHA)(*grads, oracles.gradient(snapshot, *run))
+            grads = jax.tree.map(jax.numpy.float32, grads)
+            updates, base_state = base.update(grads, base_state, expected)
+            expected = optax.apply_updates(expected, updates)
+    assert_close(params, expected, 2e-5)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: optax.chain(windows.tx(optax.identity()), optax.adamw(0.1)),
+        lambda: optax.chain(windows.tx(optax.identity()), optax.sgd(0.1, 0.9)),
+        lambda: optax.chain(windows.tx(), LINKS["prox"][1]()),
+        lambda: optax.chain(svrg.mars(), windows.tx()),
+        lambda: windows.tx(optax.chain(svrg.alpha_saga(1.0, 3), windows.SGD)),
+        lambda: windows.tx(optax.chain(svrg.mars(), WRAPPERS["MultiSteps"](windows.SGD))),
+    ],
+    ids=["adamw after", "momentum after", "penalty after", "mars before", "saga in", "wrong in"],
+)
+def test_a_window_among_other_links_is_refused(build):
+    with pytest.raises(ValueError, match=r"`opt_state` has `\w+` (in one chain|after|before)"):
+        svrg.window_status(build().init(PARAMS))
+
+
+def test_accumulation_outside_a_window_needs_a_longer_replay():
+    _, micro = oracles.problem(12 * (4,))
+    large = [jax.tree.map(lambda *x: np.concatenate(x), *micro[i : i + 2]) for i in range(0, 12, 2)]
+    params, _ = windows.run(optax.MultiSteps(windows.tx(), 2), svrg.replay(micro, 2 * 3))
+    assert_close(params, windows.expected_run(batches=large))
 
 
 def test_sam_that_computes_its_own_gradient_would_discard_the_correction():

@@ -21,7 +21,9 @@ def never(params):
 
 
 def test_the_suite_covers_every_export():
-    assert {name for name in svrg.__all__ if name.endswith("_svrg")} == set(oracles.METHODS)
+    """test_window.py holds the same contract for the wrapper, which takes no keywords."""
+    exported = {name for name in svrg.__all__ if name.endswith("_svrg")}
+    assert exported == {*oracles.METHODS, "windowed_svrg"}
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])

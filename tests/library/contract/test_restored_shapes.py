@@ -4,16 +4,18 @@ import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import svrg_optax as svrg
-from tests.library import oracles, tables
+from tests.library import oracles, tables, windows
 
 PARAMS, _ = oracles.problem()
 NARROW = {"w": PARAMS["w"][:, :1], "b": PARAMS["b"][:1]}  # These would broadcast.
 EVERY_METHOD = {
     "alpha_svrg": svrg.alpha_svrg(1.0),
     "adaptive_svrg": svrg.adaptive_svrg(),
+    "windowed_svrg": windows.tx(optax.identity()),
     "alpha_saga": svrg.alpha_saga(1.0, 3),
     "adaptive_saga": svrg.adaptive_saga(3),
     "adaptive_saga-int8": svrg.adaptive_saga(3, dtype=jnp.int8),

@@ -1,0 +1,83 @@
+"""Skips work that a call does not need, by a branch or by selection, as suits the platform.
+
+A CPU gains from a branch. A GPU's host waits for the device at each one, and a TPU copies what goes
+through it into another layout. Those two do better to compute a cheap result and discard it, since
+that merges with the pass over memory that they make anyway.
+
+In each `cond` here it is the false branch that hands its operands on. The other way round, a CPU
+would copy them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from svrg_optax import _axes, _checks, _precision
+
+# Operations that take longer than a pass over their operands, or whose cost cannot be seen.
+_COSTLY = {
+    *("dot_general", "conv_general_dilated", "fft", "sort", "top_k", "while", "scan"),
+    *("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"),
+    *("pure_callback", "ffi_call", "pallas_call"),
+}
+
+
+def by_platform(flag: jax.Array, cpu: Callable[[], Any], accelerator: Callable[[], Any]) -> Any:
+    """Outside `jit`, where `flag` is known, a branch is best everywhere."""
+    if not _checks.is_traced(flag):
+        return cpu()
+    return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+def branch(needed: jax.Array, compute: Callable[[], Any], unchanged: Any) -> Any:
+    if not _checks.is_traced(needed):
+        return compute() if needed else unchanged
+    return jax.lax.cond(needed, compute, lambda: unchanged)
+
+
+def only_if(needed: jax.Array, compute: Callable[[], jax.Array], unchanged: jax.Array) -> jax.Array:
+    select = lambda: jnp.where(needed, compute(), unchanged)
+    return by_platform(needed, lambda: branch(needed, compute, unchanged), select)
+
+
+def step_if(
+    needed: jax.Array,
+    update: Callable[[optax.Updates], tuple[optax.Updates, optax.OptState]],
+    make_grads: Callable[[], optax.Updates],
+    state: optax.OptState,
+) -> tuple[optax.Updates, optax.OptState]:
+    """Returns `update(make_grads())` if `needed`, or else zero updates and the old `state`."""
+    if not _checks.is_traced(needed):
+        return update(make_grads()) if needed else (_zeros(make_grads()), state)
+
+    grads, update = make_grads(), jax.jit(update)  # So that it is traced only once.
+    jaxpr, (updates, new_state) = jax.make_jaxpr(update, return_shape=True)(grads)
+    # An optimizer may widen its state at its first step, and both results need the same types.
+    skip = lambda: (_zeros(updates), jax.tree.map(_axes.typed_like, state, new_state))
+
+    def on_an_accelerator() -> Any:
+        if jaxpr.effects or _is_costly(jaxpr):
+            ready = jax.lax.optimization_barrier(grads)  # Or their table would enter the branch.
+            return jax.lax.cond(needed, lambda: update(ready), skip)
+        select = lambda new, old: new if _precision.is_float0(new) else jnp.where(needed, new, old)
+        return jax.tree.map(select, update(grads), skip())
+
+    on_a_cpu = lambda: jax.lax.cond(needed, lambda: update(make_grads()), skip)
+    return by_platform(needed, on_a_cpu, on_an_accelerator)
+
+
+def _zeros(tree: Any) -> Any:
+    one = lambda x: np.zeros(x.shape, x.dtype) if _precision.is_float0(x) else jnp.zeros_like(x)
+    return jax.tree.map(one, tree)
+
+
+def _is_costly(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        nested = (x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns"))
+        if equation.primitive.name in _COSTLY or any(map(_is_costly, nested)):
+            return True
+    return False
