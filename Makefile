@@ -11,7 +11,7 @@ OFFLINE := unshare --net --map-root-user env JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUER
 .PHONY: demo test test-slow test-all check-accelerators lint docs results bench bench-compiled
 
 demo: $(VENV)/.installed
-	$(BIN)/svrg-optax compare --methods baseline svrg alpha adaptive adaptive_saga --equal-cost
+	$(BIN)/svrg-optax compare --methods baseline svrg alpha adaptive adaptive_saga --also-window 8 --equal-cost
 
 test: $(VENV)/.installed
 	$(BIN)/pytest -q -n 2 -m "not (slow or extra)"

@@ -20,6 +20,19 @@ from svrg_experiments.training import optimizer
 from svrg_experiments.training.folder import Row
 from svrg_experiments.training.methods import METHODS
 
+# The settings that this loop follows, and the values of those that it does not.
+_SETTINGS = {
+    *("model", "data", "train_examples", "val_examples", "batch_size", "epochs", "seed"),
+    *("method", "alpha0", "schedule", "window", "cached", "cache_dtype", "eval_every"),
+    *("optimizer", "learning_rate", "rate_schedule", "final_rate", "warmup_epochs"),
+    *("weight_decay", "momentum", "beta2", "epsilon", "nesterov", "clip_norm"),
+}
+_CHOICES = {
+    "method": ("optimal", "exact_mars", "early"),
+    "schedule": ("early",),
+    "rate_schedule": ("plateau",),
+}
+
 _jit = functools.cache(jax.jit)
 _cached_full_grad = functools.cache(svrg.cached_full_grad)
 
@@ -32,7 +45,13 @@ def _decayed(params: Any, **options: Any) -> Any:
 
 @functools.lru_cache(maxsize=4)
 def _compiled(loss: Any, settings: Settings, steps: int) -> tuple[Any, Any]:
-    tx = optimizer.build(settings, steps, decay_mask=_decayed)
+    method = METHODS[settings.method]
+    if settings.window and method.alpha:
+        base = dataclasses.replace(settings, method="baseline")
+        inner, alpha = optimizer.build(base, steps, None, _decayed), method.alpha(settings, steps)
+        tx = svrg.windowed_svrg(inner, alpha, settings.window, dtype=settings.cache_dtype)
+    else:
+        tx = optimizer.build(settings, steps, decay_mask=_decayed)
 
     def step(params: Any, state: Any, batch: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
         updates, state = tx.update(jax.grad(loss)(params, batch), state, params, **keywords)
@@ -41,11 +60,22 @@ def _compiled(loss: Any, settings: Settings, steps: int) -> tuple[Any, Any]:
     return jax.jit(tx.init), jax.jit(step, donate_argnums=(0, 1))
 
 
+def _check(settings: Settings) -> None:
+    changed = settings.changes()
+    refused = [f"`{name}`" for name in changed if name not in _SETTINGS]
+    refused += [f"`{changed[name]}`" for name in _CHOICES if changed.get(name) in _CHOICES[name]]
+    if settings.window and settings.method == "adaptive":
+        refused.append("`adaptive` with a `window`")
+    if refused:
+        raise ValueError(f"This loop cannot run {' or '.join(refused)}. The command's trainer can.")
+
+
 def epochs(task: Task, settings: Settings) -> Iterator[Any]:
     """Yields the parameters after each epoch. The next epoch donates them.
 
-    The batch size must divide the examples. A method with snapshots always caches.
+    The batch size must divide the examples, and a window the batches. SVRG always caches.
     """
+    _check(settings)
     method, size, count = METHODS[settings.method], settings.batch_size, len(task.train[0])
     init, step = _compiled(task.loss, dataclasses.replace(settings, seed=0), count // size)
     params = _jit(task.init)(jax.random.key(settings.seed))
@@ -55,10 +85,14 @@ def epochs(task: Task, settings: Settings) -> Iterator[Any]:
             order = svrg.fixed_batches(count, size, epoch=epoch, seed=settings.seed)
         else:
             order = list(enumerate(rng.permutation(count).reshape(-1, size)))
+        if method.visits > 1 or (method.snapshots and settings.window):
+            order = list(svrg.replay(order, settings.window or len(order)))
         batches = [tuple(array[examples] for array in task.train) for _, examples in order]
         keywords: list[dict[str, Any]] = [{"batch_index": index} for index, _ in order]
-        if method.snapshots:
-            full_grad, cache = _cached_full_grad(task.loss)(params, batches)
+        if method.snapshots and not settings.window:
+            full_grad, cache = _cached_full_grad(task.loss, dtype=settings.cache_dtype)(
+                params, batches
+            )
             state = svrg.take_snapshot(state, params, full_grad)
             keywords = [{"snapshot_grads": grads} for grads in cache]
         for batch, given in zip(batches, keywords, strict=True):
@@ -67,7 +101,8 @@ def epochs(task: Task, settings: Settings) -> Iterator[Any]:
 
 
 def train(task: Task, settings: Settings) -> Outcome:
-    cost = len(task.train[0]) * (1 + METHODS[settings.method].snapshots)
+    method = METHODS[settings.method]
+    cost = len(task.train[0]) * (method.visits + method.snapshots)
     rows: list[Row] = []
     start = time.perf_counter()
     for epoch, params in enumerate(epochs(task, settings), 1):

@@ -32,6 +32,8 @@ class Options:
     """The methods to compare."""
     equal_cost: bool = False
     """Also train the base optimizer for as many gradients as the costliest method takes."""
+    also_window: int | None = None
+    """Also train α-SVRG with a --window of this many batches."""
     preset: str | None = None
     """A row of the paper's tables, as in `train`."""
     hosts: runtime.Hosts = runtime.ALONE
@@ -43,14 +45,19 @@ def main(args: list[str]) -> None:
     if "method" in overrides or not options.methods:
         raise UsageError("Name the methods to compare with --methods")
     out, configure = _place(options, overrides)
-    runs = [configure({"method": method}).resolved() for method in options.methods]
+    runs: dict[str, Settings]
+    runs = {method: configure({"method": method}).resolved() for method in options.methods}
+    if (window := options.also_window) is not None:
+        windowed = configure({"method": "alpha", "window": window}).resolved()
+        if windowed not in runs.values():
+            runs[f"alpha-window-{window}"] = windowed
     shared = configure({})
     runtime.join(options.hosts)
     runtime.start()
     stopwatch = Stopwatch()
     attempt = functools.partial(runner.attempt, lines=3, resources=options.resources)
-    outcomes = {_label(s): attempt(s, out / s.method, _label(s)) for s in runs}
-    if options.equal_cost and (longer := _longer_baseline(configure, runs)):
+    outcomes = {_label(s): attempt(s, out / name, _label(s)) for name, s in runs.items()}
+    if options.equal_cost and (longer := _longer_baseline(configure, [*runs.values()])):
         label = f"{_label(longer)}, {longer.epochs} epochs"
         outcomes[label] = attempt(longer, out / f"baseline-{longer.epochs}", label)
 
@@ -107,7 +114,12 @@ def _curve(outcome: runner.Outcome, key: str, unit: int) -> plots.Curve:
 
 def _label(settings: Settings) -> str:
     base = {"adamw": "AdamW", "nadamw": "NAdamW", "muon": "Muon", "sgd": "SGD"}[settings.optimizer]
-    return base if settings.method == "baseline" else f"{METHODS[settings.method].label} + {base}"
+    if settings.method == "baseline":
+        return base
+    method = METHODS[settings.method]
+    label = f"{method.label} + {base}"
+    windowed = settings.window and (method.snapshots or method.visits > 1)
+    return f"{label}, window {settings.window}" if windowed else label
 
 
 def _final(outcome: runner.Outcome) -> list[str]:
