@@ -8,6 +8,7 @@ from svrg_optax._alpha_svrg import AlphaSVRGState, alpha_svrg
 from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
 from svrg_optax._diagnostics.variance import VarianceReport, gradient_variance, variance_report
 from svrg_optax._fixed_batches import batch_order, fixed_batches
+from svrg_optax._linen import apply_gradients
 from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
 from svrg_optax._passes.cache import cached_full_grad
 from svrg_optax._passes.full_grad import full_grad, pmap_full_grad
@@ -28,7 +29,6 @@ from svrg_optax._solver.minimize import minimize
 from svrg_optax._solver.result import Progress, Solution
 from svrg_optax._state_shardings import state_shardings
 from svrg_optax._storage import cache_bytes
-from svrg_optax._train_state import apply_gradients
 from svrg_optax._windowed_svrg import WindowedSVRGState, windowed_svrg
 
 __all__ = [

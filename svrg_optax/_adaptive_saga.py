@@ -7,7 +7,7 @@ import jax
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _batch_index, _checks, _estimate, _table
+from svrg_optax import _batch_index, _checks, _estimate, _memory, _table
 
 
 class AdaptiveSAGAState(NamedTuple):
@@ -40,10 +40,10 @@ def adaptive_saga(
         h_i \leftarrow 0.6 \, h_i + 0.4 \, \nabla f_i(\theta)
 
     A row's first visit stores the gradient itself. Gradients pass through until every row is
-    filled. Each leaf's coefficient then comes from earlier steps, as in :func:`adaptive_svrg`,
-    and on a CPU from an evenly spaced sample of a large leaf's values. It falls to about 0 if the
-    rows say nothing about the batches, as when examples are reshuffled across them. ``update``
-    takes the keywords of :func:`alpha_saga`, and its place in a chain is the same.
+    filled. Each leaf's coefficient then comes from earlier steps, as in :func:`adaptive_svrg`.
+    It falls to about 0 if the rows say nothing about the batches, as when examples are reshuffled
+    across them. ``update`` takes the keywords of :func:`alpha_saga`, and its place in a chain is
+    the same.
 
     With `order`, ``update`` needs no keyword, so it suits trainers that pass none. It must then be
     called once for each batch, and not be inside a wrapper that skips calls, as `apply_if_finite`
@@ -82,6 +82,7 @@ def adaptive_saga(
         fields = _table.initial_fields(params, num_batches, dtype, max_bytes)
         return AdaptiveSAGAState(**fields, **_estimate.initial_fields(params))
 
+    @_memory.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,
@@ -107,7 +108,7 @@ def adaptive_saga(
             row,
             memory=memory,
             ready=state.filled.all(),
-            observe=functools.partial(_estimate.advance, decay=decay, may_sample=True),
+            observe=functools.partial(_estimate.advance, decay=decay),
         )
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks, _correction, _estimate
+from svrg_optax import _checks, _correction, _estimate, _memory
 
 
 class AdaptiveSVRGState(NamedTuple):
@@ -62,6 +62,7 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         fields = _correction.initial_fields(params)
         return AdaptiveSVRGState(**fields, **_estimate.initial_fields(params))
 
+    @_memory.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,

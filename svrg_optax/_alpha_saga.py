@@ -6,7 +6,7 @@ import jax
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _batch_index, _checks, _table
+from svrg_optax import _batch_index, _checks, _memory, _table
 
 
 class AlphaSAGAState(NamedTuple):
@@ -78,6 +78,7 @@ def alpha_saga(
     def init_fn(params: optax.Params) -> AlphaSAGAState:
         return AlphaSAGAState(**_table.initial_fields(params, num_batches, dtype, max_bytes))
 
+    @_memory.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from svrg_optax import _checks, _correction
+from svrg_optax import _checks, _correction, _memory
 
 
 class AlphaSVRGState(NamedTuple):
@@ -68,6 +68,7 @@ def alpha_svrg(alpha: optax.ScalarOrSchedule) -> optax.GradientTransformationExt
     def init_fn(params: optax.Params) -> AlphaSVRGState:
         return AlphaSVRGState(**_correction.initial_fields(params))
 
+    @_memory.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,

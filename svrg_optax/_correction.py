@@ -122,7 +122,7 @@ def initial_fields(params: optax.Params) -> dict[str, Any]:
 
 
 def copy(params: optax.Params) -> optax.Params:
-    return jax.tree.map(lambda p: jnp.array(p, jnp.result_type(p)), params)
+    return jax.tree.map(lambda p: jnp.array(_precision.concrete(p), jnp.result_type(p)), params)
 
 
 def per_leaf_zeros(params: optax.Params) -> jax.Array:

@@ -6,11 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-
-# A CPU estimates a large leaf's coefficient from about this many of its values. That is enough for
-# two digits, and saves a pass over the leaf, which an accelerator merges with the update.
-_SAMPLE = 2**16
 
 
 def computed_apart(function: Callable[[Any], Any], usual: Any, other: Any, flag: jax.Array) -> Any:
@@ -24,16 +19,6 @@ def computed_apart(function: Callable[[Any], Any], usual: Any, other: Any, flag:
     plain = lambda: function(usual)
     in_a_cond = lambda: jax.lax.cond(flag, plain, lambda: function(other))
     return jax.lax.platform_dependent(cpu=in_a_cond, default=plain)
-
-
-def on_a_sample(statistic: Callable[..., Any], *leaves: jax.Array) -> Any:
-    """Returns `statistic(*leaves)`. A CPU takes evenly spaced slices along the longest axis."""
-    size, shape = leaves[0].size, leaves[0].shape
-    if size < 2 * _SAMPLE:
-        return statistic(*leaves)
-    sample = lambda x: jax.lax.slice_in_dim(x, 0, None, size // _SAMPLE | 1, int(np.argmax(shape)))
-    sampled = lambda *leaves: statistic(*map(sample, leaves))
-    return jax.lax.platform_dependent(*leaves, cpu=sampled, default=statistic)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -1,13 +1,12 @@
 """Estimates the variance-minimising coefficient of each leaf, from running averages."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _axes, _correction, _cpu, _precision
+from svrg_optax import _axes, _correction, _precision
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:
@@ -24,17 +23,15 @@ def advance(
     control: optax.Updates,
     applied: jax.Array,
     decay: float,
-    may_sample: bool = False,
 ) -> Any:
     """Returns the new state, with this step's products in its averages if it was `applied`.
 
     `centred` is the gradient and `control` the stored one, each less the mean of the stored ones.
     """
     dtype = state.variance.dtype
-    inner = functools.partial(_cpu.on_a_sample, _inner_product) if may_sample else _inner_product
 
     def per_leaf(xs: optax.Updates, ys: optax.Updates) -> jax.Array:
-        products = jax.tree.leaves(jax.tree.map(inner, xs, ys))
+        products = jax.tree.leaves(jax.tree.map(_inner_product, xs, ys))
         whole = lambda x: _axes.sum_over_shards(x.astype(dtype), like=state.variance)
         return jnp.array(list(map(whole, products)), dtype)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _axes, _checks, _correction, _precision
+from svrg_optax import _axes, _checks, _correction, _memory, _precision
 
 
 class MARSState(NamedTuple):
@@ -67,6 +67,7 @@ def mars(
     """
     correct = _corrector(gamma, b1, clip, min_ndim, max_ndim)
 
+    @_memory.wherever_the_state_is
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, MARSState]:
@@ -111,6 +112,7 @@ def exact_mars(
     """
     correct = _corrector(gamma, b1, clip, min_ndim, max_ndim)
 
+    @_memory.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,
@@ -127,15 +129,31 @@ def exact_mars(
                 "from parameters to this batch's gradient. `mars` needs neither."
             )
         _checks.aligned_state(state.previous_params, params)
-        previous = snapshot_grad_fn(_axes.sharded_like(state.previous_params, params))
+        previous = _axes.sharded_like(state.previous_params, params)
+        previous = snapshot_grad_fn(_or_current(previous, params))
         remedy = "It must match the gradients leaf for leaf, so chain `exact_mars` before any mask."
         previous = _checks.aligned("snapshot_grad_fn(previous)", previous, updates, remedy)
         params = _checks.aligned("params", params, state.previous_params, remedy)
         params = _axes.sharded_like(params, state.previous_params)
         return correct(updates, previous), ExactMARSState(_correction.copy(params))
 
-    init_fn = lambda params: ExactMARSState(_correction.copy(params))
+    def init_fn(params: optax.Params) -> ExactMARSState:
+        is_abstract = lambda p: isinstance(p, jax.ShapeDtypeStruct) and _precision.is_inexact(p)
+        unknown = lambda p: jnp.full_like(p, jnp.nan) if is_abstract(p) else p
+        return ExactMARSState(_correction.copy(jax.tree.map(unknown, params)))
+
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _or_current(previous: optax.Params, params: optax.Params) -> optax.Params:
+    """After an `init` on shapes alone the previous parameters are NaN, and the current stand in."""
+    leaves = jax.tree.leaves(previous)
+    floats = [leaf for leaf in leaves if _precision.is_inexact(leaf) and jnp.size(leaf)]
+    if not floats:
+        return previous
+    unknown = jnp.isnan(min(floats, key=jnp.size)).all()
+    current = _checks.aligned_state(params, previous)
+    return optax.tree.where(unknown, current, previous)
 
 
 def _corrector(

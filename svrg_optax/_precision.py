@@ -13,9 +13,19 @@ def is_inexact(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf), jnp.inexact)
 
 
+def is_tiny_float(dtype: DTypeLike) -> bool:
+    """Whether this is a float of 8 bits or fewer, which JAX promotes to nothing by itself."""
+    return jnp.issubdtype(dtype, jnp.floating) and jnp.dtype(dtype).itemsize == 1
+
+
 def is_float0(leaf: Any) -> bool:
     """Whether this is what `jax.grad(allow_int=True)` gives for a leaf with no gradient."""
     return hasattr(leaf, "dtype") and leaf.dtype == jax.dtypes.float0
+
+
+def concrete(leaf: Any) -> Any:
+    """Zeros for a `ShapeDtypeStruct`, which Optax's optimizers take in `init`."""
+    return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
 def without_float0(tree: Any) -> Any:
@@ -26,7 +36,8 @@ def without_float0(tree: Any) -> Any:
 def wide_dtype(*leaves: Any) -> jnp.dtype:
     """The narrowest dtype, float32 at least, that holds every floating-point leaf."""
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(jnp.float32, *filter(is_inexact, leaves))
+        promotes = lambda leaf: is_inexact(leaf) and not is_tiny_float(jnp.result_type(leaf))
+        return jnp.result_type(jnp.float32, *filter(promotes, leaves))
 
 
 def real_dtype(tree: Any) -> jnp.dtype:

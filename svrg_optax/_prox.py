@@ -57,6 +57,10 @@ class Prox:
         return jnp.asarray(sum(values, 0.0))
 
 
+# What the public functions take: a `Prox`, or one of `optax.projections`.
+ProxLike = Prox | Callable[..., Any]
+
+
 def apply(prox: Prox, params: Any, steps: Any, *, confining_only: bool = False) -> Any:
     """The proximal step with a step for each element. `steps` must have been pooled."""
     for term, choose, settings in _bound(prox, params):

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from svrg_optax import _rows, _storage
+from svrg_optax import _memory, _rows, _storage
 
 # Each value is summed anew once in this many passes over the table. On average, a step so reads
 # an eighth of a row more.
@@ -21,6 +21,8 @@ _SWEEPS = 8
 def before_write(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
     """On an accelerator, sums anew the values whose turn it is at step `count`."""
     forms = {"cpu": _unchanged, "cuda": in_pieces, "rocm": in_pieces, "default": all_at_once}
+    if any(map(_memory.is_on_host, jax.tree.leaves(table))):  # Only whole rows can be fetched.
+        forms = {"cpu": _unchanged, "default": all_at_once}
     return _by_platform(forms, means, table, count)
 
 

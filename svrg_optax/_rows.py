@@ -14,19 +14,28 @@ import numpy as np
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _axes, _cpu, _precision, _storage, _tpu
+from svrg_optax import _annotations, _axes, _cpu, _memory, _precision, _storage, _tpu
 
 
 def empty(params: optax.Params, count: int, dtype: DTypeLike | None) -> tuple[Any, ...]:
-    """A flat tuple, which `tree_map_params` and NNX will not give the parameters' own shardings."""
+    """A flat tuple, which `tree_map_params` and Flax will not give the parameters' shardings."""
 
     def rows(param: Any) -> Any:
+        param = _precision.concrete(param)
         # Zeros that are computed from the parameter take its sharding, on Auto axes in `jit` too.
         zeros = jnp.where(jnp.isfinite(param), param - param, 0)
         row, _ = _storage.encode(zeros, _storage.dtype_for(param, dtype))
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), row)
 
-    return tuple(rows(p) if _precision.is_inexact(p) else None for p in jax.tree.leaves(params))
+    if type(params).__name__ == "_ParamsPlaceholder":
+        return 0  # type: ignore[return-value]  # For `tree_map_params`: no parameter is in here.
+    table = tuple(rows(p) if _precision.is_inexact(p) else None for p in jax.tree.leaves(params))
+    return _annotations.annotated(table, params)
+
+
+def like_table(table: Any, entries: Any) -> Any:
+    """Puts `entries` in the container of `table`, which may hold names for their axes."""
+    return jax.tree.unflatten(jax.tree.structure(table, lambda node: node is not table), entries)
 
 
 def length(table: Any) -> int | None:
@@ -76,8 +85,8 @@ def take(table: Any, like: Any, index: jax.Array) -> Any:
 
 def read(table: Any, likes: list[jax.Array], index: Any) -> Any:
     def one(like: jax.Array, rows: jax.Array) -> jax.Array:
-        if not _tpu.reads_by_mask(rows):
-            return _slice(rows, index)
+        if _memory.is_on_host(rows) or not _tpu.reads_by_mask(rows):
+            return _memory.fetched(_slice(rows, index))
         masked = functools.partial(_tpu.select, like.shape)
         return jax.lax.platform_dependent(rows, index, tpu=masked, default=_slice)
 
@@ -88,6 +97,8 @@ def read_in_loop(table: Any, likes: list[jax.Array], turn: jax.Array) -> Any:
     """Like `read`, in forms for which no compiler copies the table ahead of the loop."""
 
     def one(like: jax.Array, rows: jax.Array) -> jax.Array:
+        if _memory.is_on_host(rows):
+            return _memory.fetched(_slice(rows, turn))
         on_cpu = lambda rows, turn: _slice(_cpu.tied_to(turn, rows), turn)
         on_tpu = functools.partial(_tpu.select_in_loop, like.shape)
         return jax.lax.platform_dependent(rows, turn, cpu=on_cpu, tpu=on_tpu, default=_slice)
@@ -97,13 +108,15 @@ def read_in_loop(table: Any, likes: list[jax.Array], turn: jax.Array) -> Any:
 
 def write(table: Any, likes: list[jax.Array], index: Any, row: Any) -> Any:
     def one(like: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
+        if _memory.is_on_host(rows):
+            return _update(rows, index, _memory.beside(new, rows))
         plain = functools.partial(_cpu.without_widening, _update)
         if not _tpu.writes_by_mask(rows):
             return plain(rows, index, new)
         masked = functools.partial(_tpu.blend, like.shape)
         return jax.lax.platform_dependent(rows, index, new, tpu=masked, default=plain)
 
-    return _map(one, likes, table, row)
+    return like_table(table, _map(one, likes, table, row))
 
 
 def _slice(rows: jax.Array, index: jax.Array) -> jax.Array:

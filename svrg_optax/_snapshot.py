@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _axes, _checks, _finding, _placement, _precision
+from svrg_optax import _axes, _checks, _finding, _linen, _memory, _placement, _precision
 from svrg_optax._states import SVRGState
 
 
@@ -61,6 +61,8 @@ def take_snapshot(
     state = _finding.find_svrg(opt_state)
     _placement.check_chain(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
+    params, full_grad = (_linen.trained(x, like=state.snapshot) for x in (params, full_grad))
+    params, full_grad = _memory.fetched((params, full_grad))
     params = _checks.aligned("params", params, state.snapshot, remedy)
     full_grad = _checks.aligned("full_grad", full_grad, state.full_grad, remedy)
     full_grad = _precision.without_float0(full_grad)
@@ -69,7 +71,8 @@ def take_snapshot(
     store = _store
     for _ in range(_unbox(state.count).ndim):  # A state that is stacked for `pmap` or `vmap`.
         store = jax.vmap(store)
-    new = state._replace(**store(state, params, full_grad))
+    stored = lambda state: (None, state._replace(**store(state, params, full_grad)))
+    _, new = _memory.on_the_device(stored, state)
 
     active = _unbox(new.active)
     if not _checks.is_traced(active) and not jax.device_get(active.all()):
@@ -163,7 +166,7 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
 
 def _unbox(field: Any) -> jax.Array:
     """NNX wraps each array of an optimizer's state in a variable."""
-    return jax.tree.leaves(field)[0]
+    return _memory.fetched(jax.tree.leaves(field)[0])
 
 
 def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:

@@ -6,7 +6,7 @@ import jax
 import optax
 from jax.sharding import Mesh
 
-from svrg_optax import _finding, _sharding
+from svrg_optax import _finding, _rows, _sharding
 from svrg_optax._passes import devices
 
 # These fields have an entry for each leaf or each row, and every device reads them all.
@@ -44,7 +44,7 @@ def state_shardings(opt_state: optax.OptState, mesh: Mesh, axis_name: str = "dat
     def for_field(state: Any, name: str) -> Any:
         value = getattr(state, name)
         if name == "table":
-            return tuple(map(split, value, jax.tree.leaves(state.mean)))
+            return _rows.like_table(value, list(map(split, value, jax.tree.leaves(state.mean))))
         if name == "inner_state":
             return state_shardings(value, mesh, axis_name)
         if name in _BOOKKEEPING:

@@ -19,14 +19,23 @@ _logger = logging.getLogger("svrg_optax")
 
 
 class Quantised(NamedTuple):
-    """A gradient as whole multiples of a scale for each column. Its fields are a stored format."""
+    """A gradient as multiples of a scale for each column. Its fields are a stored format."""
 
-    codes: jax.Array  # int8, or uint8 that holds two neighbours along one axis, each plus 8.
+    codes: jax.Array  # int8, float8, or uint8 for two neighbours along one axis, each plus 8.
     scales: jax.Array  # float32, along the last axis. A vector or a scalar has just one.
 
 
 def is_quantised(node: Any) -> bool:
     return isinstance(node, Quantised)
+
+
+def _has_scales(dtype: DTypeLike) -> bool:
+    """Without them, a float of one byte would flush a typical gradient to 0."""
+    return jnp.dtype(dtype) in _LEVELS or _precision.is_tiny_float(dtype)
+
+
+def _largest_code(dtype: DTypeLike) -> float:
+    return _LEVELS.get(jnp.dtype(dtype)) or float(jnp.finfo(dtype).max)
 
 
 def encode(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any, jax.Array]:
@@ -36,7 +45,7 @@ def encode(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any
     shows how the whole was packed, and whether the devices share its scales.
     """
     grad = jnp.asarray(grad, _precision.wide_dtype(grad))
-    if jnp.dtype(dtype) not in _LEVELS:
+    if not (_has_scales(dtype) if replaces is None else is_quantised(replaces)):
         values = _precision.rounded(grad, dtype) if jnp.issubdtype(dtype, jnp.floating) else grad
         return values.astype(dtype), values
     specs = _axes.specs_following(_described(grad.shape, jnp.dtype(dtype)), grad)
@@ -45,15 +54,16 @@ def encode(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any
 
 
 def _quantise(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any, jax.Array]:
-    levels, single = _LEVELS[jnp.dtype(dtype)], grad.astype(jnp.float32)
+    levels, single = _largest_code(dtype), grad.astype(jnp.float32)
     rows = tuple(range(grad.ndim - (grad.ndim > 1)))
     scales = jnp.max(jnp.abs(single), rows, keepdims=True, initial=0) / levels
     if replaces is not None:
         scales = _axes.max_over_shards(scales, replaces.scales)
-    codes = jnp.clip(jnp.round(single / jnp.where(scales == 0, 1, scales)), -levels, levels)
+    codes = jnp.clip(single / jnp.where(scales == 0, 1, scales), -levels, levels)
+    codes = jnp.round(codes) if jnp.dtype(dtype) in _LEVELS else _precision.rounded(codes, dtype)
     values = codes.astype(grad.dtype) * scales.astype(grad.dtype)
-    if jnp.dtype(dtype) == jnp.int8:
-        return Quantised(codes.astype(jnp.int8), scales), values
+    if jnp.dtype(dtype) != jnp.int4:
+        return Quantised(codes.astype(dtype), scales), values
     return Quantised(_nibbles.pack(codes, replaces and replaces.codes), scales), values
 
 
@@ -63,19 +73,27 @@ def decode(stored: Any, like: Any) -> jax.Array:
     if not is_quantised(stored):
         return jnp.asarray(stored, dtype)
 
-    def multiply(codes: jax.Array, scales: jax.Array) -> jax.Array:
-        codes = codes if codes.dtype == jnp.int8 else _nibbles.unpack(codes, np.shape(like))
+    def multiply(*stored: jax.Array) -> jax.Array:
+        codes, scales = unpacked(Quantised(*stored), like)
         return codes.astype(dtype) * scales.astype(dtype)
 
     return _axes.as_auto(multiply, *map(jnp.asarray, stored), like=like)
 
 
+def unpacked(stored: Any, like: Any) -> Any:
+    """4-bit codes with a byte each. Any other format is left as it is."""
+    if not is_quantised(stored) or stored.codes.dtype != jnp.uint8:
+        return stored
+    return stored._replace(codes=_nibbles.unpack(stored.codes, np.shape(like)))
+
+
 def rounding_error(stored: Any, values: jax.Array) -> jax.Array:
     """The most by which each of the decoded `values` differs from the gradient that was encoded."""
-    if is_quantised(stored):
-        return stored.scales / 2
-    limits = jnp.finfo(stored.dtype)
-    return jnp.maximum(jnp.abs(values), float(limits.tiny)) * float(limits.eps) / 2
+    dtype, scales = dtype_of(stored), stored.scales if is_quantised(stored) else 1
+    if dtype in _LEVELS:
+        return jnp.asarray(scales / 2)
+    limits = jnp.finfo(dtype)
+    return jnp.maximum(jnp.abs(values), float(limits.tiny) * scales) * float(limits.eps) / 2
 
 
 def decode_at(stored: Any, like: jax.Array, place: tuple[jax.Array, ...]) -> jax.Array:
@@ -84,7 +102,7 @@ def decode_at(stored: Any, like: jax.Array, place: tuple[jax.Array, ...]) -> jax
     if not is_quantised(stored):
         return stored[place].astype(dtype)
     codes, scales = stored
-    codes = codes[place] if codes.dtype == jnp.int8 else _nibbles.at(codes, like.shape, place)
+    codes = codes[place] if codes.dtype != jnp.uint8 else _nibbles.at(codes, like.shape, place)
     scales = scales.ravel()[place[-1]] if like.ndim > 1 else scales.reshape(())
     return codes.astype(dtype) * scales.astype(dtype)
 
@@ -101,7 +119,7 @@ def described_rows(param: Any, dtype: DTypeLike | None, count: int) -> Any:
 
 @functools.cache
 def _described(shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    if dtype not in _LEVELS:
+    if not _has_scales(dtype):
         return jax.ShapeDtypeStruct(shape, dtype)
     stored = jax.eval_shape(lambda: _quantise(jnp.zeros(shape), dtype)[0])
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), stored)
@@ -128,13 +146,15 @@ def dtype_for(param: Any, dtype: DTypeLike | None) -> np.dtype:
     if not _precision.is_inexact(param):
         return np.dtype(bool)  # It holds only zeros.
     own = jnp.result_type(param)
+    if _has_scales(own):
+        own = jnp.dtype(jnp.bfloat16)  # It holds every float8 exactly.
     return jnp.dtype(own if dtype is None or not jnp.issubdtype(own, jnp.floating) else dtype)
 
 
 def dtype_of(stored: Any) -> np.dtype:
     if not is_quantised(stored):
         return stored.dtype
-    return jnp.dtype(jnp.int8 if stored.codes.dtype == jnp.int8 else jnp.int4)
+    return jnp.dtype(jnp.int4 if stored.codes.dtype == jnp.uint8 else stored.codes.dtype)
 
 
 def cache_bytes(params: optax.Params, num_batches: int, *, dtype: DTypeLike | None = None) -> int:
@@ -158,8 +178,9 @@ def check_size(count: int, size: int, max_bytes: int, where: str, remedy: str) -
 
 
 def check_dtype(dtype: DTypeLike | None) -> None:
-    if not (dtype is None or jnp.issubdtype(dtype, jnp.floating) or jnp.dtype(dtype) in _LEVELS):
+    is_float = lambda dtype: jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).min < 0
+    if not (dtype is None or is_float(dtype) or jnp.dtype(dtype) in _LEVELS):
         raise TypeError(
-            "`dtype` must be a real floating type such as `jnp.bfloat16`, or `jnp.int8` or "
+            "`dtype` must be a signed floating type such as `jnp.bfloat16`, or `jnp.int8` or "
             f"`jnp.int4`, got {dtype}."
         )

@@ -105,9 +105,14 @@ def _visit(
     """Returns the new state, and `row - mean` as they were."""
     grads, structure = jax.tree.flatten(grads)
     size = len(state.filled)
-    stored = _cpu.computed_apart(functools.partial(_rows.read, state.table, grads), index, 0, valid)
+
+    def read(index: jax.Array) -> tuple[Any, Any]:
+        stored = _rows.read(state.table, grads, index)
+        return stored, tuple(map(_storage.unpacked, stored, grads))
+
+    stored, unpacked = _cpu.computed_apart(read, index, 0, valid)
     means = _row_mean.before_write(jax.tree.leaves(state.mean), state.table, state.count)
-    row = _rows.values(stored, means)
+    row = _rows.values(unpacked, means)
     control = optax.tree.sub(row, means)
 
     storable = valid & _fits(state, grads, valid)

@@ -11,6 +11,7 @@ from svrg_optax import (
     _axes,
     _checks,
     _correction,
+    _memory,
     _precision,
     _replay_check,
     _rows,
@@ -103,6 +104,7 @@ def windowed_svrg(
             inner_state=inner.init(params),
         )
 
+    @_memory.wherever_the_state_is
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, WindowedSVRGState]:

@@ -1,6 +1,7 @@
 """SVRG for Flax NNX models and `nnx.Optimizer`. Importing this module imports Flax."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,6 +13,11 @@ from svrg_optax._passes import devices
 from svrg_optax._passes import full_grad as _full_grad
 
 __all__ = ["full_grad", "take_snapshot", "value_and_grad"]
+
+# A filter for the trained variables needs NNX's graph mode, whichever mode the user has chosen.
+_AS_A_GRAPH: dict[str, Any] = dict.fromkeys(
+    {"graph", "graph_updates"} & set(inspect.signature(nnx.value_and_grad).parameters), True
+)
 
 
 def value_and_grad(
@@ -36,8 +42,8 @@ def value_and_grad(
             result = loss_fn(*context.merge(params))
             return result[0] if has_aux else result
 
-        argnums = nnx.DiffState(0, wrt)
-        value, grads = nnx.value_and_grad(loss_fn, argnums=argnums, has_aux=has_aux)(model, *args)
+        options = {"argnums": nnx.DiffState(0, wrt), "has_aux": has_aux, **_AS_A_GRAPH}
+        value, grads = nnx.value_and_grad(loss_fn, **options)(model, *args)
         return value, grads, jax.grad(snapshot_loss)
 
     return differentiate
@@ -49,7 +55,8 @@ def full_grad(
     """:func:`svrg_optax.full_grad` for a model: returns `f(model, batches, *args, key=None)`.
 
     The model, and any modules and `nnx.Rngs` among `args`, are left untouched. Their random streams
-    are reseeded for each batch, from `key` or by default from their own current state.
+    are reseeded for each batch, from `key` or by default from their own current state. If you pass
+    `key` and the loss has such a keyword, batch `i` also gets `key=jax.random.fold_in(key, i)`.
 
     Args:
         loss_fn: `loss_fn(model, batch, *args)` is a batch's mean loss.
@@ -62,12 +69,26 @@ def full_grad(
         keys = [jax.random.split(jax.random.fold_in(key, i), k.shape) for i, k in enumerate(leaves)]
         context = dataclasses.replace(context, streams=jax.tree.unflatten(structure, keys))
         model, *args = context.merge(params)
+        if context.passes_key:
+            try:
+                return loss_fn(model, batch, *args, key=key)
+            except TypeError as error:  # A wrapper's signature does not show what it wraps.
+                if "unexpected keyword argument 'key'" not in str(error):
+                    raise
         return loss_fn(model, batch, *args)
 
     mean_grad = _full_grad.full_grad(pure_loss, **options)
 
+    def takes_key(args: tuple[Any, ...]) -> bool:
+        try:
+            inspect.signature(loss_fn).bind(None, None, *args, key=None)
+        except TypeError:
+            return False
+        return True
+
     def over_batches(model: nnx.Module, batches: Iterable[Any], *args: Any, key: Any = None) -> Any:
         params, context = _split(model, args, wrt)
+        context = dataclasses.replace(context, passes_key=key is not None and takes_key(args))
         if key is None and (streams := jax.tree.leaves(context.streams)):
             key = _current_key(streams[0], jax.tree.leaves(context.counts))
         return mean_grad(params, batches, context, key=key)
@@ -93,6 +114,7 @@ class _Context:
     rest: nnx.State
     plain: list[Any]  # The arguments' leaves, with None for each one that is in the graph.
     structure: Any = dataclasses.field(metadata={"static": True})
+    passes_key: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def merge(self, params: nnx.State) -> tuple[Any, ...]:
         """Returns the model and the arguments in new variables, for a forward pass to change."""

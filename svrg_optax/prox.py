@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 from svrg_optax import _checks, _inputs, _precision
-from svrg_optax._prox import Mask, Prox, Term
+from svrg_optax._prox import Mask, Prox, ProxLike, Term
 from svrg_optax._prox_link import PenaltyState
 
 __all__ = [
@@ -178,7 +178,7 @@ def custom(
     return Prox((Term(apply, lambda p, _: penalty_fn(p), _one_step, (), mask, confines=True),))
 
 
-def combine(*parts: Prox) -> Prox:
+def combine(*parts: ProxLike) -> Prox:
     """The sum of penalties and constraints, each on its own leaves.
 
     :func:`l1` or :func:`elastic_net` may also share leaves with :func:`nonnegative` or :func:`box`.
@@ -186,7 +186,9 @@ def combine(*parts: Prox) -> Prox:
     return Prox(tuple(term for part in parts for term in _checked(part)._terms))
 
 
-def transform(prox: Prox, learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+def transform(
+    prox: ProxLike, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformation:
     """The last link of an Optax chain: changes the updates to end on the proximal point.
 
     After `optax.sgd(rate)`, pass that rate, and with momentum `rate / (1 - momentum)`. Any other

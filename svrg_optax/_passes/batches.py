@@ -8,7 +8,7 @@ import jax
 from jax.experimental.sparse import JAXSparse
 
 from svrg_optax import _checks, _inputs
-from svrg_optax._passes import mistakes
+from svrg_optax._passes import ends, mistakes
 
 NO_BATCHES = (
     "`batches` held no examples, or none with a weight above 0. A generator is spent after one "
@@ -37,12 +37,12 @@ def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> 
         )
     mistakes.check_not_one_batch(batches)
     seen: dict[tuple[int, ...], str] = {}
-    for position, data in enumerate(batches):
-        name = f"batch {position} in `batches`"
-        # A copy, because dispatch is asynchronous and a loader may refill its buffer.
-        data = _inputs.as_arrays(data, name, copy=True)
+    name = "batch {} in `batches`".format
+    # A copy, because dispatch is asynchronous and a loader may refill its buffer.
+    hold = lambda data, position: _inputs.as_arrays(data, name(position), copy=True)
+    for position, data in enumerate(ends.one_epoch(batches, hold)):
         if by_length:
-            if not length(data, name):
+            if not length(data, name(position)):
                 continue
             if (axes := mistakes.leading_axes(data)) not in seen:
                 seen[axes] = mistakes.described(data)

@@ -2,19 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from svrg_optax import _checks, _sharding, _storage
-from svrg_optax._passes import devices, partitioned, sums
+from svrg_optax._passes import devices, ends, partitioned, sums
 from svrg_optax._passes.batches import NO_BATCHES, Batch
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
+
+# A float16 cache is refused if it is off by this share of the gradients' length. Rounding alone
+# is off by less than a thousandth.
+_MOST_LOST = 0.02
 
 
 def cached_full_grad(
@@ -43,10 +48,11 @@ def cached_full_grad(
         has_aux: As in :func:`full_grad`.
         weight_fn: As in :func:`full_grad`. A batch of weight 0 keeps its place in the cache, with
             zeros wherever its gradient is not finite.
-        dtype: The format of real gradients. By default each keeps its own dtype. With a floating
-            type such as `jnp.bfloat16`, the full gradient is summed before the rounding.
-            `jnp.int8` and `jnp.int4` have a scale for each column. The full gradient is then the
-            mean of the stored values, which keeps the correction unbiased.
+        dtype: The format of real gradients. By default each keeps its own dtype. With 16 bits,
+            the full gradient is summed before the rounding, and gradients beyond the range of
+            `jnp.float16` are an error. `jnp.int8`, `jnp.int4` and the float8 types have a scale for
+            each column. The full gradient is then the mean of the stored values, which keeps the
+            correction unbiased.
         host: Stores NumPy arrays in host memory, which each step then transfers.
         max_bytes: The most that the cache may take on one device, or on the host.
         mesh: Shards each batch over an axis of this mesh, and spreads each entry of the cache over
@@ -63,7 +69,7 @@ def cached_full_grad(
     @functools.cache
     def kernel(shardings: tuple[Any, ...]) -> Callable[..., Any]:
         add = functools.partial(_add, loss, dtype, mesh)
-        jitted = jax.jit(add, donate_argnums=0, out_shardings=(None, None, shardings))
+        jitted = jax.jit(add, donate_argnums=0, out_shardings=(None, None, shardings, None))
         call = devices.where_inputs_are(jitted)
         return call if mesh is None else devices.outside_mesh(call)
 
@@ -83,6 +89,7 @@ def cached_full_grad(
         remedy = "use larger batches, spread it over a `mesh`, or recompute with `snapshot_grad_fn`"
         _storage.check_size(limit, size, max_bytes, "the host" if host else "a device", remedy)
         cache: list[optax.Updates] = []
+        losses: list[Any] = []
         inputs = loss.inputs(params, args, key)
         inputs = devices.from_host(inputs) if mesh is None else devices.spread(inputs, mesh)
 
@@ -92,7 +99,8 @@ def cached_full_grad(
             if len(cache) == limit:
                 raise ValueError(f"`batches` has more than `num_batches={limit}`. Raise it.")
             batch = batch if mesh is None else _sharded(batch, mesh, axis_name)
-            total, weight, entry = kernel(shardings)(total, batch, inputs)
+            total, weight, entry, lost = kernel(shardings)(total, batch, inputs)
+            losses.append(lost)
             if host and cache:  # One behind, so that the copy overlaps the computation.
                 cache[-1] = _to_host(cache[-1])
             cache.append(jax.tree.unflatten(structure, entry))
@@ -100,6 +108,7 @@ def cached_full_grad(
 
         result = sums.over(loss.read(batches), lambda: sums.zeros(inputs.params), add)
         mean = devices.place_like(params, sums.mean(result))
+        _check_range(losses)
         if host:
             cache[-1] = _to_host(cache[-1])
         return mean, cache
@@ -110,20 +119,43 @@ def cached_full_grad(
 def _add(
     loss: Loss, dtype: DTypeLike | None, mesh: Mesh | None, total: Any, batch: Batch, inputs: Inputs
 ) -> Any:
-    """Returns `total` plus the batch's weighted gradient, the weight, and the entry's leaves."""
+    """Returns the new `total`, the batch's weight, the entry's leaves, and what float16 lost."""
     gradient = lambda batch, inputs: (loss.grad(inputs, batch), loss.weight(batch.data))
     if mesh is None:
         grads, weight = gradient(batch, inputs)
     else:
         grads, weight = partitioned.on_mesh(gradient, mesh, total, batch, inputs)
-    entry, terms = [], []
+    entry, terms, lost = [], [], []
     for grad, param in zip(*map(jax.tree.leaves, (grads, inputs.params)), strict=True):
         grad = jnp.where((weight != 0) | jnp.isfinite(grad), grad, 0)
         stored, values = _storage.encode(grad, _storage.dtype_for(param, dtype))
         entry.append(stored)
-        terms.append(values if _storage.is_quantised(stored) else grad)
+        if _storage.dtype_of(stored) == jnp.float16 != grad.dtype:
+            lost.append(jnp.array([jnp.square(x).sum() for x in (grad, values - grad)]))
+        terms.append(values if _storage.is_quantised(stored) else _in_range(grad, stored, values))
     total = sums.add_weighted(total, jax.tree.unflatten(jax.tree.structure(total), terms), weight)
-    return total, weight, tuple(entry)
+    return total, weight, tuple(entry), sum(lost) if lost else None
+
+
+def _check_range(losses: list[Any]) -> None:
+    """Each of `losses` is None, or the squared lengths of a gradient and of its float16's error."""
+    if losses[0] is None or _checks.is_traced(losses):
+        return
+    size, error = np.sum(jax.device_get(losses), axis=0)
+    if np.isfinite(size) and error > _MOST_LOST**2 * size:
+        raise ValueError(
+            f"The gradients {'overflow' if np.isinf(error) else 'underflow'} `dtype=float16`. Use "
+            "`jnp.bfloat16`, which has the range of float32, or `jnp.int8`. Under a loss scale, "
+            "unscale them inside the loss, as the manual's recipe for float16 does."
+        )
+
+
+def _in_range(grad: jax.Array, stored: jax.Array, values: jax.Array) -> jax.Array:
+    """What float16 flushes or overflows enters the mean as stored, or it would bias the updates."""
+    if stored.dtype != jnp.float16:
+        return grad
+    is_normal = (jnp.abs(grad) >= float(jnp.finfo(jnp.float16).tiny)) & jnp.isfinite(values)
+    return jnp.where(is_normal, grad, values)
 
 
 def _shardings(param: Any, dtype: DTypeLike | None, mesh: Mesh | None, axis_name: str) -> Any:
@@ -153,13 +185,13 @@ def _sharded(batch: Batch, mesh: Mesh, axis_name: str) -> Batch:
 
 
 def _length(batches: Any) -> int:
-    if not isinstance(batches, Sized):
+    if (length := ends.declared_length(batches)) is None:
         raise TypeError(
             "`batches` has no `len`, so the cache's size is unknown. Pass `num_batches`, or a list."
         )
-    if not len(batches):
+    if not length:
         raise ValueError(NO_BATCHES)
-    return len(batches)
+    return length
 
 
 def _to_host(grads: optax.Updates) -> optax.Updates:

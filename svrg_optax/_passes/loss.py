@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from svrg_optax import _precision
@@ -20,6 +21,11 @@ _UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
+)
+_BIND = "Bind it to the loss instead: `functools.partial(loss_fn, train=True)`."
+_PARTITION = (
+    "Pass the arrays alone, and join them to the rest inside the loss. In Equinox, that is "
+    "`eqx.partition(model, eqx.is_inexact_array)` and `eqx.combine`."
 )
 
 
@@ -45,6 +51,8 @@ class Loss:
             raise TypeError(f"`weight_fn` must be a function of a batch, got {self.weight_fn!r}.")
 
     def inputs(self, params: optax.Params, args: tuple[Any, ...], key: Any) -> Inputs:
+        _check_leaves("params", params, _PARTITION)
+        _check_leaves("args", args, _BIND)
         devices.outside_mesh(mistakes.check_not_replicas)(params, for_pmap=self.for_pmap)
         return Inputs(params, args, key)
 
@@ -82,6 +90,7 @@ class Loss:
         try:
             return _precision.without_float0(grad(inputs.params, batch.data, inputs.args))
         except (TypeError, ValueError) as error:  # JAX reports shapes that do not fit so.
+            _check_not_static(inputs.args, error)
             mistakes.note_pmap_axis(error, inputs.params, batch.data)
             raise
 
@@ -104,6 +113,27 @@ class Loss:
         """Returns `total` plus the batch's weighted gradient, and the weight, 0 unless `live`."""
         weight = jnp.where(live, self.weight(batch.data), 0)
         return sums.add_weighted(total, self.grad(inputs, batch), weight), weight
+
+
+def _check_leaves(name: str, tree: Any, remedy: str) -> None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if isinstance(leaf, str) or not (hasattr(leaf, "dtype") or np.isscalar(leaf)):
+            raise TypeError(
+                f"`{name}` has a {type(leaf).__name__} at {jax.tree_util.keystr(path)}, and a "
+                f"compiled pass takes only arrays. {remedy}"
+            )
+
+
+def _check_not_static(args: tuple[Any, ...], error: Exception) -> None:
+    """A flag or a size among the arguments is the likely cause, if the loss needed a value."""
+    if isinstance(error, _UNTRACEABLE) or "concrete values" in str(error):
+        for path, leaf in jax.tree.leaves_with_path(args):
+            if not np.ndim(leaf) and (jax.typeof(leaf).weak_type or leaf.dtype == bool):
+                raise TypeError(
+                    f"`loss_fn` needs the value of a traced argument, as in a Python `if`. `args` "
+                    f"has a {leaf.dtype} at {jax.tree_util.keystr(path)}, which a pass traces. "
+                    + _BIND
+                ) from error
 
 
 _weight = jax.jit(Loss.weight, static_argnums=0)

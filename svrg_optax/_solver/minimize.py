@@ -28,7 +28,7 @@ def minimize(
     params: optax.Params,
     data: Any,
     *,
-    prox: _prox.Prox | None = None,
+    prox: _prox.ProxLike | None = None,
     args: tuple[Any, ...] = (),
     tol: float | None = None,
     max_epochs: int = 1000,

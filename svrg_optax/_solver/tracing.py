@@ -27,7 +27,8 @@ _ELEMENT_COST = 5  # For an element of any other operation.
 class _Code:
     operations: tuple[Any, ...]
     outputs: Any  # Their tree structure.
-    jaxpr: Any = dataclasses.field(compare=False)
+    jaxpr: Any = dataclasses.field(compare=False)  # It takes its constants as its first inputs.
+    constants: int
     eager: Callable[..., Any] | None  # The function itself, for debugging under `disable_jit`.
 
 
@@ -79,14 +80,23 @@ def trace(
     precise = jax.default_matmul_precision("highest")(function)  # New, so JAX has no old trace.
     closed, shapes = jax.make_jaxpr(precise, return_shape=True)(*args, shared)
     eager = precise if jax.config.values["jax_disable_jit"] else None
-    operations = _operations(closed.jaxpr, with_rules)
-    code = _Code(operations, jax.tree.structure(shapes), closed.jaxpr, eager)
+    jaxpr = _without_constants(closed)
+    operations, outputs = _operations(jaxpr, with_rules), jax.tree.structure(shapes)
+    code = _Code(operations, outputs, jaxpr, len(closed.consts), eager)
     return Traced(list(closed.consts), shared, code), shapes
 
 
 def _evaluate(code: _Code, *inputs: Any) -> list[Any]:
-    count = len(code.jaxpr.constvars)
-    return jax.core.eval_jaxpr(code.jaxpr, inputs[:count], *inputs[count:])
+    return jax.core.eval_jaxpr(code.jaxpr, [], *inputs)
+
+
+def _without_constants(jaxpr: Any) -> Any:
+    """Makes them inputs, so that a compiled program keeps no array of the user's alive.
+
+    Before JAX 0.12, a second class wraps a jaxpr together with its constants.
+    """
+    jaxpr = jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 @functools.lru_cache(maxsize=64)  # It takes several times as long as tracing.
@@ -96,8 +106,8 @@ def _differentiate(code: _Code) -> tuple[_Code, list[Any]]:
         return value, grad, second
 
     jaxpr, flat = code.jaxpr, lambda *inputs: tuple(_evaluate(code, *inputs))
-    function = lambda inputs, _: derived(flat, *inputs, place=len(jaxpr.constvars))
-    types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    function = lambda inputs, _: derived(flat, *inputs, place=code.constants)
+    types = [variable.aval for variable in jaxpr.invars]
     traced, _ = trace(function, types, shared=None, with_rules=False)
     eager = code.eager and functools.partial(derived, code.eager)
     return dataclasses.replace(traced.code, eager=eager), traced.constants
@@ -121,10 +131,10 @@ def _operations(jaxpr: Any, with_rules: bool) -> tuple[Any, ...]:
     def setting(value: Any) -> Any:
         if _is_jaxpr(value):
             constants = map(_bytes, getattr(value, "consts", ()))
-            return _operations(getattr(value, "jaxpr", value), with_rules), *constants
+            return _operations(_without_constants(value), with_rules), *constants
         return tuple(map(setting, value)) if isinstance(value, tuple | list) else value
 
-    lines: list[Any] = [*map(name, [*jaxpr.constvars, *jaxpr.invars])]
+    lines: list[Any] = [*map(name, jaxpr.invars)]
     for equation in jaxpr.eqns:
         settings = equation.params
         if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
@@ -136,7 +146,7 @@ def _operations(jaxpr: Any, with_rules: bool) -> tuple[Any, ...]:
 
 
 def _is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return hasattr(value, "eqns")
 
 
 def _bytes(array: Any) -> bytes:

@@ -6,7 +6,7 @@ import re
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import Mesh, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svrg_experiments import libtpu
 from svrg_experiments.errors import UsageError
@@ -42,7 +42,7 @@ def mesh(name: str) -> Mesh:
 
 def capacity(chips: Mesh) -> float:
     """The bytes that a program may use on one chip. The compiler tells when it refuses one."""
-    one = SingleDeviceSharding(chips.devices.flat[0])
+    one = NamedSharding(Mesh(chips.devices.flat[:1], ("data",)), PartitionSpec())
     a_tebibyte = jax.ShapeDtypeStruct((2**19, 2**19), "float32", sharding=one)
     try:
         jax.jit(lambda x: x + 1).lower(a_tebibyte).compile()

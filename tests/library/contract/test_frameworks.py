@@ -209,3 +209,51 @@ def test_equinox_with_none_leaves_and_callable_trees(method, keyword):
         for batch in BATCHES:
             params, state = step(params, state, batch)
     assert_trained(method, layer(params)[0].T, layer(params)[1])
+
+
+@pytest.mark.parametrize("form", ["keyword", "no keyword", "wrapped", "wrapped, no keyword"])
+def test_nnx_pass_gives_each_batch_its_key_if_the_loss_takes_one(form):
+    noisy = lambda batch, key: batch | {"x": batch["x"] + jax.random.normal(key, (8, 8))}
+    inner = lambda model, batch, key=None: squared_error(model, noisy(batch, key))
+    inner = squared_error if "no keyword" in form else inner
+    loss = (lambda *args, **keywords: inner(*args, **keywords)) if "wrapped" in form else inner
+    model, key = nnx.Linear(8, 4, rngs=nnx.Rngs(0)), jax.random.key(1)
+    batches = [noisy(batch, jax.random.fold_in(key, i)) for i, batch in enumerate(BATCHES)]
+    params = {"w": model.kernel[...], "b": model.bias[...]}
+    expected = oracles.gradient(params, *(BATCHES if inner is squared_error else batches))
+    assert_close(svrg_nnx.full_grad(loss)(model, BATCHES, key=key)["kernel"][...], expected["w"])
+
+
+@pytest.mark.skipif(not hasattr(nnx, "set_graph_mode"), reason="This Flax has no tree mode")
+@pytest.mark.parametrize("jit", [True, False])
+def test_nnx_in_tree_mode(method, jit):
+    with nnx.set_graph_mode(False):
+        test_nnx_optimizer(method, nnx.jit if jit else lambda f: f)
+        test_nnx_shares_masks_and_advances_statistics_once(method, nnx.jit if jit else lambda f: f)
+
+
+@pytest.mark.parametrize("given", ["function", "function of the weights", "gradients"])
+def test_a_train_state_with_fp8_layers(given):
+    model = nn.Dense(4, use_bias=False, dot_general_cls=nn.Fp8DirectDotGeneralOp)
+    start, scales = model.init(jax.random.key(0), BATCHES[0]["x"]), "_overwrite_with_gradient"
+    loss = lambda variables, batch: squared_error(lambda x: model.apply(variables, x), batch)
+    grad_fn = lambda variables: jax.grad(loss)(variables, BATCHES[0])
+    kernel = lambda variables: np.asarray(variables["params"]["kernel"])
+    now = start | {"params": optax.tree.scale(0.5, start["params"])}
+    keywords = {
+        "function": {"snapshot_grad_fn": grad_fn},
+        "function of the weights": {
+            "snapshot_grad_fn": lambda p: grad_fn(start | {"params": p})["params"]
+        },
+        "gradients": {"snapshot_grads": grad_fn(start)},
+    }[given]
+    tx, full = (
+        optax.chain(svrg.alpha_svrg(1.0), optax.sgd(0.1)),
+        svrg.full_grad(loss)(start, BATCHES),
+    )
+    state = svrg.take_snapshot(TrainState.create(apply_fn=None, params=start, tx=tx), start, full)
+    state = svrg.apply_gradients(state.replace(params=now), grads=grad_fn(now), **keywords)
+    mean = np.mean([kernel(jax.grad(loss)(start, batch)) for batch in BATCHES], axis=0)
+    step = kernel(grad_fn(now)) - kernel(grad_fn(start)) + mean
+    assert_close(kernel(state.params), kernel(now) - 0.1 * step)
+    assert_identical(state.params[scales], grad_fn(now)[scales])

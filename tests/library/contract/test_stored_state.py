@@ -92,6 +92,20 @@ def test_released_pickle_of_diagnostics_opens_whole():
     assert_close(statistics, svrg.coefficient_statistics(oracles.loss)(params, PARAMS, BATCHES))
 
 
+def test_released_pickle_of_other_results_opens_whole():
+    stored = pickle.loads((STORED / "others-v1.pickle").read_bytes())
+    penalty = svrg.prox.transform(svrg.prox.l1(1.0), lambda count: 0.1 * count)
+    updates, state = penalty.update(np.float32(0), stored["penalty"], np.float32(1))
+    assert_close((updates, state.count), (-0.2, 3))
+    assert type(state) is type(stored["penalty"])
+    solution = stored["solution"]
+    assert isinstance(solution, svrg.Solution)
+    assert (solution.params, solution.converged) == (2.5, True)
+    assert isinstance(solution.history[-1], svrg.Progress)
+    assert isinstance(stored["table_status"], svrg.TableStatus)
+    assert (stored["table_status"], stored["variance"].total) == ((1, 0), 5)
+
+
 def test_released_pickle_of_mars_continues():
     """The previous gradient, or parameter, is [[1, 2]]."""
     approximate, exact = pickle.loads((STORED / "mars-v1.pickle").read_bytes())

@@ -116,3 +116,16 @@ def test_replicas_that_the_loss_would_broadcast_over():
 def test_parameters_that_are_all_integers():
     with pytest.raises(TypeError, match="no floating-point leaf"):
         svrg.full_grad(lambda p, x: jnp.mean(p * x))(1, [X])
+
+
+@pytest.mark.parametrize("argument", [True, 3, "train"])
+@pytest.mark.parametrize("make", [svrg.full_grad, svrg.pmap_full_grad, svrg.cached_full_grad])
+def test_an_argument_that_must_be_static_gets_the_remedy(make, argument):
+    loss = lambda params, batch, flag: (params * batch).sum() * (2 if flag else 1)
+    with pytest.raises(TypeError, match=r"`args` has a \w+ at \[0\].* `functools\.partial"):
+        make(loss)(1.0, [np.ones(4, "f4")], argument)
+
+
+def test_a_function_among_the_parameters_is_named():
+    with pytest.raises(TypeError, match=r"a function at \['activation'\].* `eqx\.partition"):
+        svrg.full_grad(lambda p, b: p["w"])({"w": 1.0, "activation": lambda x: x}, [np.ones(4)])

@@ -1,11 +1,14 @@
 """Compiled programs are reused when, and only when, they compute the same."""
 
 import contextlib
+import gc
 import logging
+import weakref
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import svrg_optax as svrg
@@ -123,3 +126,23 @@ def test_without_jit_the_loss_sees_real_values(options):
     with jax.disable_jit():
         assert_solved(fit(loss, **options), BEST)
     assert not all(seen)
+
+
+def test_an_array_that_the_loss_closes_over_is_not_kept_alive():
+    def solve():
+        centre = jnp.arange(300.0)
+        loss = lambda params, batch: jnp.mean((params - centre) ** 2) + 0 * batch.mean()
+        result = svrg.minimize(loss, jnp.zeros(300), np.ones(8))
+        np.testing.assert_allclose(result.params, np.arange(300), atol=1e-5)
+        return weakref.ref(centre)
+
+    centre = solve()
+    gc.collect()
+    assert centre() is None
+
+
+def test_a_projection_of_optax_s_is_a_prox():
+    loss = lambda params, batch: jnp.mean((params[None] - batch) ** 2)
+    prox = optax.projections.projection_non_negative
+    result = svrg.minimize(loss, jnp.ones(2), np.array([[-1.0, 2], [-3, 4]]), prox=prox)
+    np.testing.assert_allclose(result.params, [0, 3], atol=1e-6)

@@ -2,11 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import optax
 
 TrainState = TypeVar("TrainState")
+
+# With fp8 layers, a `TrainState` holds this collection beside "params", and optimizes only those.
+_FP8_SCALES = "_overwrite_with_gradient"
 
 
 def apply_gradients(state: TrainState, *, grads: optax.Updates, **keywords: Any) -> TrainState:
@@ -19,7 +23,8 @@ def apply_gradients(state: TrainState, *, grads: optax.Updates, **keywords: Any)
         state: A `flax.training.train_state.TrainState`.
         grads: The gradients.
         **keywords: One that names a field of `state`, such as `batch_stats`, replaces that field,
-            as it does in Flax. The others, such as `snapshot_grad_fn`, go to `update`.
+            as it does in Flax. The others, such as `snapshot_grad_fn`, go to `update`. With fp8
+            layers, they may be for the same variables as `grads`.
 
     Examples:
         >>> import optax, svrg_optax as svrg
@@ -36,6 +41,33 @@ def apply_gradients(state: TrainState, *, grads: optax.Updates, **keywords: Any)
         raise TypeError(f"`state` must be a Linen `TrainState`, got {type(state).__name__}.")
     names = {field.name for field in dataclasses.fields(given)}
     fields = {name: keywords.pop(name) for name in names & set(keywords)}
+    if isinstance(grads, Mapping) and _FP8_SCALES in grads:
+        keywords = _for_the_weights(keywords, given.params)
     update = functools.partial(optax.with_extra_args_support(given.tx).update, **keywords)
     bound = given.replace(tx=optax.GradientTransformationExtraArgs(given.tx.init, update))
     return bound.apply_gradients(grads=grads, **fields).replace(tx=fields.get("tx", given.tx))
+
+
+def trained(tree: Any, like: Any) -> Any:
+    """Leaves out the scales of fp8 layers, if the optimizer's tree `like` has none."""
+    has_scales = lambda x: isinstance(x, Mapping) and _FP8_SCALES in x
+    return tree["params"] if has_scales(tree) and not has_scales(like) else tree
+
+
+def _for_the_weights(keywords: dict[str, Any], variables: Any) -> dict[str, Any]:
+    """The snapshot has no scales, so its gradient is taken with the current ones."""
+    weights = functools.partial(trained, like=None)
+    keywords = {name: weights(value) for name, value in keywords.items()}
+    if callable(grad_fn := keywords.get("snapshot_grad_fn")):
+
+        def at_snapshot(params: optax.Params) -> optax.Updates:
+            try:
+                return weights(grad_fn(type(variables)({**variables, "params": params})))
+            except Exception as on_variables:
+                try:  # The function may add the scales itself.
+                    return weights(grad_fn(params))
+                except Exception as on_weights:
+                    raise on_variables from on_weights
+
+        keywords["snapshot_grad_fn"] = at_snapshot
+    return keywords
