@@ -25,7 +25,7 @@ TASKS = {
 }
 
 # The rows of the speed benchmark that the manual shows.
-HEADLINES = re.compile(r"saga step|epoch, (re|ca)|PyTorch (recomputed|cached) / JAX (re|ca)|both")
+HEADLINES = re.compile(r"window|saga step|epoch, (re|ca)|PyTorch \w+ / JAX (re|ca)|both")
 
 TABLE = re.compile(r"^<!-- table: (\S+) -->\n(?:\|.*\n)*", re.MULTILINE)
 FIGURE = re.compile(r"experiments/results/(\S+)/figure\.png")

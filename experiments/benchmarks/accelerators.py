@@ -24,6 +24,7 @@ from svrg_experiments.studies.report import as_markdown
 from svrg_experiments.training import compiled_memory, programs, topology
 from svrg_experiments.training.plan import Plan
 
+WINDOW = 32
 ROWS = 312  # The steps in an epoch of ImageNet at batch 4,096.
 TREES: dict[str, list[tuple[int, ...]]] = {
     "an attention kernel": [(768, 12, 64)],
@@ -35,10 +36,15 @@ TREES: dict[str, list[tuple[int, ...]]] = {
     "odd shapes": [(192, 3, 64), (7, 7, 1, 384), (3, 3, 257, 129), (1000, 1001), (50257,)],
 }
 FORMATS = ("float32", "bfloat16", "int8", "int4")
+UPDATES: dict[str, Callable[[Any], optax.GradientTransformationExtraArgs]] = {
+    "window": lambda dtype: svrg.windowed_svrg(optax.adamw(1e-3), 0.5, WINDOW, dtype=dtype),
+    "saga": lambda dtype: optax.chain(
+        svrg.adaptive_saga(ROWS, dtype=dtype, max_bytes=2**40), optax.adamw(1e-3)
+    ),
+}
 
 POD = "v5e:8x8"
 _BASELINE = "AdamW"
-_CYCLES = "cycles / AdamW's", "the same, with the loop"
 _HALF, _FOUR_BITS = {"cache_dtype": "bfloat16"}, {"cache_dtype": "int4", "shard_state": True}
 RUNS: dict[str, dict[str, dict[str, Any]]] = {
     "vit_tiny": {
@@ -52,6 +58,7 @@ RUNS: dict[str, dict[str, dict[str, Any]]] = {
         _BASELINE: {"method": "baseline"},
         "AdamW, spread": {"method": "baseline", "shard_state": True},
         "`adaptive_saga`, 4-bit, spread": {"method": "adaptive_saga", **_FOUR_BITS},
+        "α-SVRG, window 32, 8-bit": {"method": "alpha", "window": WINDOW, "cache_dtype": "int8"},
         "α-SVRG, cached, 4-bit, spread": {"method": "alpha", "cached": True, **_FOUR_BITS},
         "α-SVRG, recomputed": {"method": "alpha"},
     },
@@ -60,7 +67,11 @@ RUNS: dict[str, dict[str, dict[str, Any]]] = {
 
 def update(tx: optax.GradientTransformation, shapes: Any, chip: str) -> compilers.Program:
     """One step of `tx` and AdamW on a single device, for given gradients."""
-    tx, device = optax.chain(tx, optax.adamw(1e-3)), compilers.mesh(chip)
+    return step_of(optax.chain(tx, optax.adamw(1e-3)), shapes, chip)
+
+
+def step_of(tx: optax.GradientTransformationExtraArgs, shapes: Any, chip: str) -> compilers.Program:
+    device = compilers.mesh(chip)
     params = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
 
     def step(params: Any, state: Any, grads: Any, index: jax.Array) -> Any:
@@ -71,10 +82,9 @@ def update(tx: optax.GradientTransformation, shapes: Any, chip: str) -> compiler
     return compilers.compiled(step, *compilers.placed(args, device), donate_argnums=(0, 1))
 
 
-def measure_update(tree: str, dtype: str) -> Result:
-    shapes = TREES[tree]
-    saga = svrg.adaptive_saga(ROWS, dtype=jnp.dtype(dtype), max_bytes=2**40)
-    on_tpu, on_gpu = (update(saga, shapes, chip) for chip in ("v5e", "h100"))
+def measure_update(method: str, tree: str, dtype: str) -> Result:
+    shapes, tx = TREES[tree], UPDATES[method](jnp.dtype(dtype))
+    on_tpu, on_gpu = (step_of(tx, shapes, chip) for chip in ("v5e", "h100"))
     tree_bytes = 4 * sum(map(math.prod, shapes))
     return {
         "cycles": on_tpu.cycles,
@@ -108,26 +118,30 @@ def measure_run(model: str, name: str) -> Result:
 
 
 def updates_table(record: Result) -> str:
-    rows = [["parameters", "stored as", *_CYCLES, "TPU temporaries", "GPU temporaries"]]
+    """Each cell has the window's figure, and then SAGA's."""
+    rows = [["parameters", "stored as", "cycles / AdamW's", "TPU temporaries", "GPU temporaries"]]
+    figures = lambda x: (
+        x["cycles"] / x["adamw_cycles"],
+        x["tpu_temporary_trees"],
+        x["gpu_temporary_trees"],
+    )
     for tree in TREES:
         for dtype in FORMATS:
-            x = record["results"][f"{tree}/{dtype}"]
-            trees = x["tpu_temporary_trees"], x["gpu_temporary_trees"]
-            cycles = (x[name] / x["adamw_cycles"] for name in ("cycles_outside_loops", "cycles"))
-            figures = *cycles, *trees
-            rows.append([tree, dtype, *(f"{figure:.2f}" for figure in figures)])
+            both = (figures(record["results"][f"{method}/{tree}/{dtype}"]) for method in UPDATES)
+            rows.append([tree, dtype, *(f"{a:.2f}, {b:.2f}" for a, b in zip(*both, strict=True))])
     return as_markdown(rows)
 
 
 def runs_table(record: Result) -> str:
-    rows = [["model", "method", "GiB", "memory / AdamW's", *_CYCLES]]
+    rows = [["model", "method", "GiB", "memory / AdamW's", "cycles / AdamW's"]]
     peak = lambda x: max(x["step_bytes"], x["pass_bytes"] or 0)
     for model, runs in RUNS.items():
         base = record["results"][f"{model}/{_BASELINE}"]
         for name in runs:
             x = record["results"][f"{model}/{name}"]
-            cycles = (x[key] / base["cycles"] for key in ("cycles_outside_loops", "cycles"))
-            ratios = (f"{ratio:.3f}" for ratio in (peak(x) / peak(base), *cycles))
+            ratios = (
+                f"{ratio:.3f}" for ratio in (peak(x) / peak(base), x["cycles"] / base["cycles"])
+            )
             rows.append([f"`{model}`", name, f"{peak(x) / 2**30:.2f}", *ratios])
     return as_markdown(rows)
 
@@ -138,7 +152,8 @@ TABLES = {"compiled-updates": updates_table, "compiled-runs": runs_table}
 def main(out: Path = Path("runs/accelerators.json")) -> None:
     """Compiles whatever OUT does not hold yet, so the same command resumes."""
     work: dict[str, Callable[[], Result]] = {
-        f"{tree}/{dtype}": functools.partial(measure_update, tree, dtype)
+        f"{method}/{tree}/{dtype}": functools.partial(measure_update, method, tree, dtype)
+        for method in UPDATES
         for tree in TREES
         for dtype in FORMATS
     }

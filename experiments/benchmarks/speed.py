@@ -15,6 +15,7 @@ from benchmarks.timing import Result
 
 PARTS: dict[str, Callable[[], list[Result]]] = {
     "steps": steps.measure,
+    "window": functools.partial(steps.window, rounds=21),
     "table-mlp4": functools.partial(steps.table, "mlp4", rounds=81),
     "table-convnext": functools.partial(steps.table, "convnext_femto", rounds=41),
     "epochs": epochs.against_baseline,

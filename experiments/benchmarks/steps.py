@@ -1,5 +1,6 @@
 """What the library adds to one step."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -118,3 +119,26 @@ def table(name: str, rounds: int) -> list[Result]:
         ),
         {"work": f"extra {name} trees: adaptive_saga's temporaries", "value": extra},
     ]
+
+
+def window(rounds: int) -> list[Result]:
+    """Both phases of a window, against as many calls of the base optimizer's step."""
+    batches = list(svrg.replay(jax.device_put(workload.batches(workload.WINDOW)), workload.WINDOW))
+
+    def looped(tx: optax.GradientTransformationExtraArgs) -> Callable[[], Any]:
+        params = workload.network("mlp4").init(jax.random.key(0))[0]
+        carry, step = (params, tx.init(params)), workload.make_table_step("mlp4", tx)
+
+        def run() -> Any:
+            nonlocal carry
+            for batch in batches:
+                carry = step(*carry, batch, 0)
+            return carry
+
+        return run
+
+    formats = {"float32": jnp.float32, "8-bit": jnp.int8}
+    wrap = functools.partial(svrg.windowed_svrg, workload.adamw(), workload.ALPHA, workload.WINDOW)
+    txs = {label: wrap(dtype=dtype) for label, dtype in formats.items()}
+    race = Race({k: looped(tx) for k, tx in (txs | {"AdamW": workload.adamw()}).items()}, rounds)
+    return [race.ratio(f"mlp4 window, {k} / as many AdamW steps", k, "AdamW") for k in formats]

@@ -12,7 +12,7 @@ from svrg_experiments import models
 
 BATCH, SHAPE, CLASSES = 128, (32, 32, 3), 10
 RATE, DECAY, ALPHA = 1e-4, 0.05, 0.5
-ROWS = 40  # Of a table.
+ROWS, WINDOW = 40, 32  # Of a table, and of a window.
 
 
 def network(name: str, shape: Any = SHAPE) -> models.Network:

@@ -11,7 +11,7 @@ from examples import image_fit, language_model, loop
 from examples.task import Task
 from svrg_experiments import console
 from svrg_experiments.settings import Settings
-from svrg_experiments.studies import cost, design, records, report, runner
+from svrg_experiments.studies import cost, design, records, report, runner, windows
 from svrg_experiments.training import folder, lock
 
 TASKS = {"transformer": language_model.task, "sine": image_fit.task}
@@ -28,10 +28,18 @@ _IMAGE = cost.contest(
     | {"batch_size": 512, "epochs": 24, "weight_decay": 0.0, "learning_rate": 2e-3},
     muon={},
 )
+_STREAM = windows.contest(
+    "A character transformer that reads its text once, by the length of the window",
+    {"model": "transformer", "data": "pydoc_data", "train_examples": 9216, "val_examples": 1024}
+    | {"batch_size": 32, "epochs": 1, "warmup_epochs": 0.1, "learning_rate": 8e-3},
+    windows=(8, 32, 96, 288),
+)
 STUDIES = {
     "table-language": dataclasses.replace(_LANGUAGE, metrics=("train_loss", "val_top1")),
     "table-image": dataclasses.replace(_IMAGE, metrics=("train_loss", "val_loss")),
+    "window-language": _STREAM,
 }
+StudyName = Literal["table-language", "table-image", "window-language"]
 
 
 def task_of(settings: Settings) -> Task:
@@ -54,7 +62,7 @@ def in_files(out: Path) -> runner.Train:
     return train
 
 
-def main(name: Literal["table-language", "table-image"], /, out: Path | None = None) -> None:
+def main(name: StudyName, /, out: Path | None = None) -> None:
     """Writes records.jsonl, table.md and figure.png to OUT, by default runs/NAME."""
     study, out = STUDIES[name], out or Path("runs") / name
     with lock.locked(out):

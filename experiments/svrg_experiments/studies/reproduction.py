@@ -42,6 +42,7 @@ _CONVNEXT = Study(
         "SVRG": {"method": "svrg", **_CACHED},
         "α-SVRG": {"method": "alpha", **_CACHED},
         "4-bit table": {"method": "adaptive_saga", "cache_dtype": "int4", "track_variance": False},
+        "α-SVRG, window 32": {"method": "alpha", "window": 32, "track_variance": False},
     },
     base={"preset": "convnext_femto-cifar10", "train_loss": "whole", "eval_every": 5}
     | {"track_variance": True, "track_batches": 32},
