@@ -14,8 +14,11 @@ def run_together(arguments, count=2, devices=2):
     return outputs
 
 
-def outcomes(arguments, count=2, devices=2):
-    """The same for processes that may fail. Returns each one's exit status and output."""
+def outcomes(arguments, count=2, devices=2, meanwhile=None):
+    """The same for processes that may fail. Returns each one's exit status and output.
+
+    `meanwhile` is called with the running processes. Each leads a group of its own.
+    """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -29,10 +32,13 @@ def outcomes(arguments, count=2, devices=2):
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
+            process_group=0,
         )
         for index in range(count)
     ]
     try:
+        if meanwhile:
+            meanwhile(processes)
         outputs = [process.communicate(timeout=240)[0] for process in processes]
     finally:
         for process in processes:

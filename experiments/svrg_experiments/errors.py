@@ -33,3 +33,10 @@ class UsageError(ValueError):
 
 class SharedError(UsageError):
     """Raised in every process of a job at the same point, so that they can leave in good order."""
+
+
+class Stopped(Exception):
+    """The job got SIGTERM. Raised in every process at the same point."""
+
+    def __init__(self, saved: str = "") -> None:
+        super().__init__(f"Stopped by SIGTERM{saved}. The same command resumes")

@@ -13,20 +13,20 @@ pytestmark = pytest.mark.slow
 
 # In this process alone, every epoch seems to take an hour more than the last.
 RACING_CLOCK = (
-    "import itertools, types; from svrg_experiments.training import run, trainer; "
+    "import itertools, types; from svrg_experiments.training import saving, stopping; "
     "hours = (3600.0 * n * n for n in itertools.count()); now = lambda: next(hours); "
-    "run.time = trainer.time = types.SimpleNamespace(monotonic=now, perf_counter=now)"
+    "saving.time = stopping.time = types.SimpleNamespace(monotonic=now, perf_counter=now)"
 )
 
 
-def job(line, *more, setting_up=("pass", "pass"), own=((), ())):
+def job(line, *more, setting_up=("pass", "pass"), own=((), ()), meanwhile=None):
     """Each process's exit status and output."""
 
     def arguments(address, index):
         hosts = f"--coordinator {address} --num-processes 2 --process-id {index}"
         return [*after(setting_up[index])[1:], *f"{line} {hosts}".split(), *more, *own[index]]
 
-    return outcomes(arguments)
+    return outcomes(arguments, meanwhile=meanwhile)
 
 
 def succeed(*args, **options):
@@ -122,3 +122,33 @@ def test_the_other_process_does_not_wait_for_one_that_stops_in_mid_epoch(tmp_pat
     first, second = last_words(SMALL, "--out", tmp_path, setting_up=("pass", failing))
     assert "Another process has stopped" in first
     assert "missing" in second
+
+
+# Like NFS, this process goes on believing that a path is missing once it has found it so.
+REMEMBERS_MISSES = """exec('''
+import os
+missing = set()
+def remembering(look):
+    def call(path, *args, **options):
+        name = os.path.abspath(path) if isinstance(path, (str, os.PathLike)) else ""
+        if any(name == x or name.startswith(x + os.sep) for x in missing):
+            raise FileNotFoundError(2, "No such file or directory", name)
+        try:
+            return look(path, *args, **options)
+        except FileNotFoundError:
+            if "nfs-out" in name and "orbax-checkpoint-tmp" not in name:
+                missing.add(name)
+            raise
+    return call
+os.stat, os.lstat, os.listdir, os.scandir = map(
+    remembering, (os.stat, os.lstat, os.listdir, os.scandir)
+)
+''')"""
+
+
+@pytest.mark.parametrize("name", ["train", "compare --methods alpha"])
+def test_a_fresh_run_on_a_file_system_that_remembers_misses(tmp_path, name):
+    line, out = SMALL.replace("train", name, 1), tmp_path / "nfs-out"
+    results = job(line, "--out", out, setting_up=("pass", REMEMBERS_MISSES))
+    assert [status for status, _ in results] == [0, 0], results
+    assert "Running on 1 host, in 2 processes, with 4 cpu devices." in results[0][1]

@@ -10,7 +10,7 @@ import pytest
 
 from svrg_experiments import data, models, presets
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import checkpoints, optimizer, programs, weights
+from svrg_experiments.training import checkpoints, folder, optimizer, programs, weights
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.trainer import Trainer
 from tests.experiments.models.miniatures import MINIATURES, miniature, shapes
@@ -169,7 +169,7 @@ def test_the_best_and_averaged_weights_score_as_their_rows_say(command, tmp_path
         assert (scores["epoch"], scores["loss"]) == pytest.approx(
             (row["epoch"], row[f"{prefix}val_loss"])
         )
-    assert checkpoints.epochs(tmp_path / "cut", "best") == [leader("val_top1")["epoch"]]
+    assert folder.numbers(tmp_path / "cut", "best") == [leader("val_top1")["epoch"]]
     assert "--keep-best" in command("eval --weights best", STORED, fails=True)
 
 

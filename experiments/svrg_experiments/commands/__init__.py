@@ -7,8 +7,8 @@ import re
 import sys
 from importlib import metadata
 
-from svrg_experiments import libtpu
-from svrg_experiments.errors import SPELL_OUT, SharedError, UsageError, one_line
+from svrg_experiments import interrupt, libtpu
+from svrg_experiments.errors import SPELL_OUT, SharedError, Stopped, UsageError, one_line
 
 _COMMANDS = {
     "compare": "train one model with and without SVRG, and compare",
@@ -55,6 +55,8 @@ def main(args: list[str]) -> None:
         importlib.import_module(f"{__name__}.{args[0]}").main(args[1:])
     except BrokenPipeError:
         os._exit(141)  # The reader has left, as `head` does.
+    except Stopped as error:
+        _stop(f"svrg-optax: {error}", interrupt.TERMINATED, shared=True)
     except (UsageError, OSError) as error:
         _stop(f"svrg-optax: {one_line(str(error))}", 1, shared=isinstance(error, SharedError))
     except (MemoryError, RuntimeError) as error:

@@ -8,6 +8,7 @@ from typing import Any
 
 from svrg_experiments import console, plots, presets
 from svrg_experiments.commands import findings, flags, runtime
+from svrg_experiments.commands.hosts import ALONE, Hosts, join
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import MethodName, Settings
 from svrg_experiments.studies import runner
@@ -36,7 +37,7 @@ class Options:
     """Also train α-SVRG with a --window of this many batches."""
     preset: str | None = None
     """A row of the paper's tables, as in `train`."""
-    hosts: runtime.Hosts = runtime.ALONE
+    hosts: Hosts = ALONE
     resources: Resources = DEFAULT
 
 
@@ -44,6 +45,7 @@ def main(args: list[str]) -> None:
     options, overrides = flags.parse("compare", Options, args)
     if "method" in overrides or not options.methods:
         raise UsageError("Name the methods to compare with --methods")
+    join(options.hosts)
     out, configure = _place(options, overrides)
     runs: dict[str, Settings]
     runs = {method: configure({"method": method}).resolved() for method in options.methods}
@@ -52,7 +54,6 @@ def main(args: list[str]) -> None:
         if windowed not in runs.values():
             runs[f"alpha-window-{window}"] = windowed
     shared = configure({})
-    runtime.join(options.hosts)
     runtime.start()
     stopwatch = Stopwatch()
     attempt = functools.partial(runner.attempt, lines=3, resources=options.resources)
@@ -94,8 +95,8 @@ def _place(options: Options, overrides: dict[str, Any]) -> tuple[Path, Configure
         name = f"compare-{configure({}).model.rpartition(':')[2]}-{runner.digest(configure({}))}"
         return options.out or Path("runs") / name, configure
 
-    out, configure = place(folder.has_first_presets(place(True)[0], "*/"))
-    kept = {k: v for k, v in folder.kept_settings(out, "*/").items() if k not in overrides}
+    out, configure = place(folder.earlier_ways(place(True)[0], "*/").first_presets)
+    kept = {k: v for k, v in folder.earlier_ways(out, "*/").settings.items() if k not in overrides}
     return out, lambda more: configure(kept | more)
 
 

@@ -9,6 +9,7 @@ import tyro
 
 from svrg_experiments import console
 from svrg_experiments.commands import flags, runtime
+from svrg_experiments.commands.hosts import ALONE, Hosts, join
 from svrg_experiments.errors import UsageError
 from svrg_experiments.studies import design, records, report, runner
 from svrg_experiments.studies.catalogue import STUDIES
@@ -36,7 +37,7 @@ class Options:
     """A few seconds on digits, and without tuning, to see that it works."""
     redraw: bool = False
     """Train nothing: make table.md and figure.png again from records.jsonl."""
-    hosts: runtime.Hosts = runtime.ALONE
+    hosts: Hosts = ALONE
     resources: Resources = DEFAULT
 
 
@@ -49,7 +50,7 @@ def main(args: list[str]) -> None:
         raise UsageError(f"There is no study {options.name!r}. Choose from: {', '.join(STUDIES)}")
     study = STUDIES[options.name]
     out = options.out or Path("runs") / (options.name + "-quick" * options.quick)
-    runtime.join(options.hosts)
+    join(options.hosts)
     if options.redraw:
         if overrides or options.only or options.seeds is not None:
             raise UsageError("--redraw draws the records as they are, and takes only --out")
@@ -64,8 +65,8 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     if not seeds or len(set(seeds)) < len(seeds):
         raise UsageError("--seeds needs one or more different numbers")
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
-    overrides = folder.kept_settings(out, "runs/*/*/") | overrides
-    cells = design.cells(study, overrides, first=folder.has_first_presets(out, "runs/*/*/"))
+    first, kept = folder.earlier_ways(out, "runs/*/*/")
+    cells = design.cells(study, kept | overrides, first=first)
     runtime.start()
     with processes.together():
         runner.check_data(cells)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from svrg_experiments import console, presets
 from svrg_experiments.commands import flags, runtime
+from svrg_experiments.commands.hosts import ALONE, Hosts, join
 from svrg_experiments.errors import UsageError
 from svrg_experiments.training import folder, forecast, run
 from svrg_experiments.training.resources import DEFAULT, Resources
@@ -24,22 +25,20 @@ class Options:
     """With --dry-run, compile for a TPU such as v5e:8x8, and print its memory and whether the run
     fits. It needs the `topology` extra, and no TPU."""
     checkpoint_seconds: float = 0.0
-    """The least time between checkpoints. 0 saves after every epoch."""
-    hosts: runtime.Hosts = runtime.ALONE
+    """Save about this often, also within an epoch. 0 saves after every epoch, and not within."""
+    hosts: Hosts = ALONE
     resources: Resources = DEFAULT
 
 
 def main(args: list[str]) -> None:
     options, overrides = flags.parse("train", Options, args)
-    first = options.out is not None and folder.has_first_presets(options.out, "")
-    if options.out is not None:
-        overrides = folder.kept_settings(options.out, "") | overrides
-    settings = presets.configure(options.preset, overrides, first=first).resolved()
     if options.out is None and not options.dry_run:
         raise UsageError("--out is needed: name a folder for the run")
-    if options.topology is not None and (not options.dry_run or options.hosts != runtime.ALONE):
+    if options.topology is not None and (not options.dry_run or options.hosts != ALONE):
         raise UsageError("--topology only compiles, in one process. Use it with --dry-run alone")
-    runtime.join(options.hosts)
+    join(options.hosts)
+    first, kept = (False, {}) if options.out is None else folder.earlier_ways(options.out, "")
+    settings = presets.configure(options.preset, kept | overrides, first=first).resolved()
     if options.dry_run or options.out is None:
         forecast.show(settings, shard_state=options.resources.shard_state, tpu=options.topology)
         return
@@ -49,6 +48,7 @@ def main(args: list[str]) -> None:
         options.out,
         label=settings.method,
         checkpoint_seconds=options.checkpoint_seconds,
+        within_epochs=True,
         resources=options.resources,
     )[-1]
     console.say(

@@ -5,7 +5,6 @@ from typing import Any
 
 from svrg_experiments.studies.design import Study
 
-
 _MOMENTA = (0.6, 0.8, 0.95)  # On both sides of the baseline's 0.9.
 
 

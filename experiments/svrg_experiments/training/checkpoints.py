@@ -1,4 +1,7 @@
-"""A run's Orbax checkpoints, each named by the number of finished epochs."""
+"""A run's Orbax checkpoints.
+
+One at the end of an epoch is named by the finished epochs, and one within an epoch by the steps.
+"""
 
 import contextlib
 import errno
@@ -6,17 +9,18 @@ import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
 from svrg_experiments.errors import UsageError
-from svrg_experiments.training import folder
+from svrg_experiments.training import folder, processes
+from svrg_experiments.training.epoch import Progress
+from svrg_experiments.training.folder import LATEST, WITHIN
 from svrg_experiments.training.programs import State
 
-LATEST = "checkpoints"
 _DISK_ERRORS = (
     errno.ENOSPC,
     errno.EDQUOT,
@@ -29,19 +33,36 @@ _DISK_ERRORS = (
 )
 
 
-def epochs(run: Path, kind: str = LATEST) -> list[int]:
-    """A checkpoint that was cut short does not count: it has another name."""
-    return sorted(int(path.name) for path in (run / kind).glob("*") if path.name.isdecimal())
+class Saved(NamedTuple):
+    """The names of the latest checkpoints, or 0 where there is none."""
+
+    epochs: int
+    steps: int
+
+    def position(self, steps_per_epoch: int) -> int:
+        return max(self.epochs * steps_per_epoch, self.steps)
+
+
+def saved(run: Path) -> Saved:
+    return Saved(latest_epoch(run), max(folder.numbers(run, WITHIN), default=0))
 
 
 def latest_epoch(run: Path) -> int:
     """0 if there is no checkpoint."""
-    return max(epochs(run), default=0)
+    return max(folder.numbers(run, LATEST), default=0)
 
 
 def restore(run: Path, epoch: int, abstract: State) -> State:
     with _reading(run, LATEST, epoch) as path, ocp.StandardCheckpointer() as checkpointer:
         return State(**checkpointer.restore(path, _fields(abstract)))
+
+
+def restore_within(run: Path, steps: int, abstract: State) -> tuple[State, Progress]:
+    with _reading(run, WITHIN, steps) as path, ocp.StandardCheckpointer() as checkpointer:
+        fields = checkpointer.restore(path, _fields(abstract) | {"cache_stats": abstract.stats})
+        record = checkpointer.metadata(path.parent).custom_metadata
+        progress = Progress(**record, stats=fields.pop("cache_stats"))
+        return State(**fields), progress
 
 
 def read(run: Path, kind: str, epoch: int, names: tuple[str, ...]) -> dict[str, Any]:
@@ -58,38 +79,50 @@ def read(run: Path, kind: str, epoch: int, names: tuple[str, ...]) -> dict[str, 
 def save(run: Path, epoch: int, state: State) -> None:
     """Returns once the checkpoint is whole on disk. Only then are older ones removed."""
     write(run, LATEST, epoch, _fields(state), keep=1)
+    processes.on_first(lambda: keep_only(run, WITHIN, None))
 
 
-def write(run: Path, kind: str, epoch: int, tree: Any, keep: int | None = None) -> None:
+def save_within(run: Path, steps: int, state: State, progress: Progress) -> None:
+    record = dict(vars(progress))
+    write(run, WITHIN, steps, _fields(state) | {"cache_stats": record.pop("stats")}, 1, record)
+
+
+def write(
+    run: Path, kind: str, number: int, tree: Any, keep: int | None = None, record: Any = None
+) -> None:
     options = ocp.CheckpointManagerOptions(
         max_to_keep=keep, enable_async_checkpointing=False, cleanup_tmp_directories=True
     )
     directory = run.resolve() / kind
+    processes.on_first(lambda: folder.make(directory))  # Before another host looks for it.
     try:
         with ocp.CheckpointManager(directory, options=options) as manager:
-            manager.save(epoch, args=ocp.args.StandardSave(tree), force=True)
+            args = ocp.args.StandardSave(tree)
+            manager.save(number, args=args, force=True, custom_metadata=record)
     except Exception as error:  # Orbax and TensorStore wrap the system's error in many types.
-        if (code := _disk_error(error)) is None:
+        if (cause := _disk_error(error)) is None:
             raise
         for partial in directory.glob("*.orbax-checkpoint-tmp*"):
             shutil.rmtree(partial, ignore_errors=True)
-        with folder.writing(directory / str(epoch)):
-            raise OSError(code, os.strerror(code)) from error
+        with folder.writing(directory / str(number)):
+            raise cause from error
 
 
-def _disk_error(error: BaseException | None) -> int | None:
-    """The system's error number behind `error`. TensorStore gives it only in its message."""
+def _disk_error(error: BaseException | None) -> OSError | None:
+    """The system's error behind `error`. TensorStore gives it only in its message."""
     while error is not None:
+        if isinstance(error, OSError) and error.filename2:  # A rename.
+            return OSError(error.errno, error.strerror, error.filename, None, error.filename2)
         for code in _DISK_ERRORS:
             if getattr(error, "errno", None) == code or os.strerror(code) in str(error):
-                return code
+                return OSError(code, os.strerror(code))
         error = error.__cause__ or error.__context__
     return None
 
 
-def keep_only(run: Path, kind: str, epoch: int | None) -> None:
-    for other in epochs(run, kind):
-        if other != epoch:
+def keep_only(run: Path, kind: str, number: int | None) -> None:
+    for other in folder.numbers(run, kind):
+        if other != number:
             shutil.rmtree(run / kind / str(other))
 
 

@@ -1,62 +1,110 @@
-"""The batches that an epoch's steps and passes read."""
+"""One epoch of training, which can stop between any two steps and go on later."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from svrg_experiments import data
-from svrg_experiments.training import devices
+from svrg_experiments.training import devices, tracking
+from svrg_experiments.training.batches import EpochBatches
 from svrg_experiments.training.plan import Plan
+from svrg_experiments.training.programs import Programs, State
+from svrg_experiments.training.snapshots import Snapshots, copy
+from svrg_experiments.training.stopwatch import Stopwatch
 
-_SAMPLES_START = 2**32  # Samples are numbered like epochs, from beyond any real one.
+
+class EpochResult(NamedTuple):
+    batch_loss: float
+    coefficient: float
+    seconds: float  # Without compiling, tracking and saving.
+    tracked: list[dict[str, float]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """How far an epoch has come. A checkpoint within an epoch stores these fields.
+
+    Attributes:
+        outputs: The loss and the coefficient of each step so far.
+        seconds: As in `EpochResult`.
+        tracked: The same.
+        cached: The start and the stop of `Snapshots.cached`.
+        stats: `Snapshots.stats`.
+    """
+
+    outputs: list[Any]
+    seconds: float
+    tracked: list[dict[str, float]]
+    cached: tuple[int, int]
+    stats: Any
+
+    @property
+    def is_finite(self) -> bool:
+        return all(math.isfinite(loss) for loss, _ in self.outputs)
 
 
 class Epoch:
-    """An epoch's batches and random key, which every pass over it shares.
-
-    With `keep`, the batches of one window at a time are made once, and held for all who read them.
-    """
+    """Its `state` and `progress` agree between steps, and after `steps` has raised `Stopped`."""
 
     def __init__(
-        self, source: data.TrainBatches, plan: Plan, number: int, key: Any, keep: bool
+        self,
+        programs: Programs,
+        plan: Plan,
+        batches: EpochBatches,
+        state: State,
+        progress: Progress | None = None,
     ) -> None:
-        self.key = key
-        self._source, self._plan, self._number, self._keep = source, plan, number, keep
-        self._kept: dict[range, list[data.Batch]] = {}
+        if progress is None:
+            carried = plan.carried_over(batches.number) if plan.settings.cached else 0
+            progress = Progress([], 0.0, [], (0, carried), state.stats)
+        self.state = state
+        self._programs, self._plan, self._batches = programs, plan, batches
+        self._snapshots = Snapshots(
+            programs, plan, batches, range(*progress.cached), progress.stats
+        )
+        self._outputs, self._tracked = list(progress.outputs), list(progress.tracked)
+        self._seconds = progress.seconds
 
-    def steps(self) -> Iterator[tuple[int, Any]]:
-        """The index and the batch of each step."""
-        plan = self._plan
-        visits = plan.updates // plan.steps
-        stretches = [range(plan.steps)]  # In one stretch, the loader works ahead without a break.
-        if self._keep or visits > 1:
-            stretches = list(map(plan.window_of, range(0, plan.steps, plan.window)))
-        for indices in stretches:
-            for _ in range(visits):
-                yield from zip(indices, map(devices.shard, self._local(indices)), strict=True)
+    def steps(self) -> Iterator[None]:
+        """Trains, and pauses after each step. The first state is donated."""
+        plan, batches, outputs = self._plan, self._batches, self._outputs
+        tracked_steps, stopwatch = plan.tracked_steps(batches.number), Stopwatch()
+        counted, size = 0.0, plan.settings.track_batches
+        for index, batch in batches.steps(done=len(outputs)):
+            sample = None
+            if index in tracked_steps:  # Read first, since a run may stop wherever it reads.
+                jax.block_until_ready(outputs[-1:])
+                self._seconds += stopwatch.working - counted
+                sample = list(map(devices.shard, batches.sample(size, index)))
+                counted = stopwatch.working
+            state, keywords = self._snapshots.before_step(self.state, index)
+            before = copy(state.params) if sample else None
+            corrected, key = bool(plan.corrected[batches.number, index]), batches.key
+            self.state, output = self._programs.step(state, batch, key, index, keywords, corrected)
+            outputs.append(output)
+            devices.keep_up(outputs)
+            if sample or len(outputs) == plan.updates:
+                jax.block_until_ready(output)
+            self._seconds += stopwatch.working - counted
 
-    def numbered(self, indices: range) -> Iterator[Any]:
-        """These batches, each with its `index` in every row, from which a pass makes its key."""
-        for index, batch in zip(indices, self._local(indices), strict=True):
-            yield devices.shard(batch | {"index": np.full(len(batch["label"]), index, np.int32)})
+            if sample:
+                known = self._snapshots.of_every_batch(size)
+                point = tracking.measure(
+                    self._programs, before, self.state, sample, key, corrected, keywords, known
+                )
+                self._tracked.append({"epoch": batches.number + index / plan.steps, **point})
+            yield
+            counted = stopwatch.working
 
-    def sample(self, count: int | None, index: int) -> Iterable[data.Batch]:
-        """This process's rows of `count` batches for step `index`, or of the whole epoch.
+    def progress(self) -> Progress:
+        self._outputs[:] = np.array(jax.device_get(self._outputs), float).tolist()
+        cached, stats = self._snapshots.cached, self._snapshots.stats
+        outputs, tracked = list(self._outputs), list(self._tracked)
+        return Progress(outputs, self._seconds, tracked, (cached.start, cached.stop), stats)
 
-        Part of an epoch is drawn from a shuffle of its own. The epoch's first batches would not
-        do: the model has just been trained on them, so their gradients are not typical.
-        """
-        steps = self._plan.steps
-        if count is None or count >= steps:
-            return self._local(range(steps))
-        return self._source.epoch(_SAMPLES_START + self._number * steps + index, 0, count)
-
-    def _local(self, indices: range) -> Iterable[data.Batch]:
-        window = self._plan.window_of(indices.start)
-        if not self._keep or indices.stop > window.stop:
-            return self._source.epoch(self._number, indices.start, indices.stop)
-        if window not in self._kept:
-            self._kept.clear()
-            self._kept[window] = list(self._source.epoch(self._number, window.start, window.stop))
-        return self._kept[window][indices.start - window.start : indices.stop - window.start]
+    def result(self) -> EpochResult:
+        loss, coefficient = map(float, np.mean(self.progress().outputs, axis=0))
+        return EpochResult(loss, coefficient, self._seconds, self._tracked)

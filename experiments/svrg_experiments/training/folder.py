@@ -5,22 +5,33 @@ import dataclasses
 import errno
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from svrg_experiments import data
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings, flag, from_record
-from svrg_experiments.training import extension
+from svrg_experiments.training import extension, processes
 
 FORMAT_VERSION = 1
+LATEST, WITHIN = "checkpoints", "mid-epoch"  # Their folders, at the end of an epoch and in one.
 
 Row = dict[str, Any]
 
 # These do not change a result. The data are compared by their fingerprint, not by their path.
 _FREE = ("data", "data_dir", "cache_limit_gib", "cache_on_host")
-_RESULTS = ("metrics.jsonl", "checkpoints", "tensorboard")
+_RESULTS = ("metrics.jsonl", LATEST, WITHIN, "tensorboard")
+# What bucket mounts answer. gcsfuse says "Too many open files" for a folder over its limit.
+_REFUSED_RENAME = (errno.EMFILE, errno.ENOSYS, errno.ENOTSUP, errno.EPERM, errno.EXDEV, errno.EIO)
+
+
+class EarlierWays(NamedTuple):
+    """What the runs in a folder keep from the release that began them."""
+
+    first_presets: bool
+    settings: dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -28,17 +39,54 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        remedy = ". The disk is full: make room, and the same command resumes" * full
+        remedy = ""
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            remedy = ". The disk is full: make room, and the same command resumes"
+        elif error.filename2 and error.errno in _REFUSED_RENAME:
+            remedy = (
+                ". The file system refused a rename, which is how a checkpoint is finished. With "
+                "gcsfuse, use a bucket with a hierarchical namespace. Otherwise use another --out"
+            )
         raise UsageError(f"Cannot write {path}: {error.strerror}{remedy}") from error
 
 
+def make(directory: Path) -> None:
+    with writing(directory):
+        directory.mkdir(exist_ok=True)
+
+
+def check_renaming(folder: Path) -> None:
+    """Finds a mounted bucket that cannot finish a checkpoint, before any training is lost to it."""
+    with writing(folder):
+        shutil.rmtree(probe := folder / ".probe", ignore_errors=True)
+        try:
+            (probe / "old").mkdir(parents=True)
+            (probe / "old" / "file").touch()
+            (probe / "old").rename(probe / "new")
+        finally:
+            shutil.rmtree(probe, ignore_errors=True)
+
+
+def names(folder: Path) -> list[str]:
+    """NFS remembers that a name was missing, for up to a minute. A listing asks for no name."""
+    try:
+        return os.listdir(folder)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def numbers(folder: Path, kind: str) -> list[int]:
+    """The checkpoints of one kind. One that was cut short does not count: it has another name."""
+    found = names(folder / kind) if kind in names(folder) else []
+    return sorted(int(name) for name in found if name.isdecimal())
+
+
 def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
-    """Records the settings in a folder with no finished epoch, or checks that they are the same."""
+    """Records the settings in a folder with no work in it, or checks that they are the same."""
     path = folder / "settings.json"
     if not path.exists() and any((folder / name).exists() for name in _RESULTS):
         raise UsageError(f"There are results but no settings.json in {folder}. Use another --out")
-    if path.exists() and (stored := read_settings(folder)[0]) and has_epochs(folder):
+    if path.exists() and (stored := read_settings(folder)[0]) and has_work(folder):
         if extension.check(folder, stored, settings, _changed(stored, settings)):
             check(folder, dataclasses.replace(settings, epochs=stored.epochs), dataset.fingerprint)
             record = _record(folder)
@@ -57,9 +105,9 @@ def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
     write_whole(path, json.dumps(record, indent=2) + "\n")
 
 
-def has_epochs(folder: Path) -> bool:
+def has_work(folder: Path) -> bool:
     rows = folder / "metrics.jsonl"
-    saved = any(path.name.isdecimal() for path in folder.glob("checkpoints/*"))
+    saved = bool(numbers(folder, LATEST) or numbers(folder, WITHIN))
     return saved or (rows.exists() and b"\n" in rows.read_bytes())
 
 
@@ -83,15 +131,13 @@ def _changed(stored: Settings, settings: Settings) -> list[str]:
     ]
 
 
-def has_first_presets(out: Path, pattern: str) -> bool:
-    """Whether the first release began a run at `pattern` in `out`, which keeps its ways."""
-    return any("init" not in stored for stored in _begun(out, pattern))
-
-
-def kept_settings(out: Path, pattern: str) -> dict[str, Any]:
-    """If a run at `pattern` in `out` was begun with the plain stem for ViT, all there keep that."""
-    is_plain = any(not stored.get("authors_vit_stem") for stored in _begun(out, pattern))
-    return {"authors_vit_stem": False} if is_plain else {}
+def earlier_ways(out: Path, pattern: str) -> EarlierWays:
+    """Of the runs at `pattern` in `out`. Only process 0 looks, since they may not exist yet."""
+    begun = list(_begun(out, pattern)) if processes.is_first() else []
+    settings: dict[str, Any] = {}
+    if any(not stored.get("authors_vit_stem") for stored in begun):
+        settings["authors_vit_stem"] = False
+    return EarlierWays(*processes.as_in_first([any("init" not in x for x in begun), settings]))
 
 
 def _begun(out: Path, pattern: str) -> Iterator[dict[str, Any]]:

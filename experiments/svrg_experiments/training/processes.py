@@ -7,6 +7,8 @@ Every process must make the same calls to it, in the same order.
 
 import contextlib
 import json
+import os
+import socket
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,6 +19,26 @@ from jax.experimental import multihost_utils
 from svrg_experiments.errors import SharedError, UsageError
 
 _BLOCK_BYTES = 4096  # Messages are padded to whole blocks, since each new length is compiled.
+
+
+def is_first() -> bool:
+    return jax.process_index() == 0
+
+
+def described() -> str:
+    """The job's hosts and devices, with a warning if Slurm gave it GPUs that it does not use."""
+    allotted = os.environ.get("SLURM_GPUS_ON_NODE", "")
+    hosts = dict(_exchange([socket.gethostname(), int(allotted) if allotted.isdecimal() else 0]))
+    count = lambda number, one, several: f"{number} {one if number == 1 else several}"
+    kind, devices = jax.devices()[0].device_kind, jax.device_count()
+    text = (
+        f"Running on {count(len(hosts), 'host', 'hosts')}, in "
+        f"{count(jax.process_count(), 'process', 'processes')}, with "
+        f"{count(devices, f'{kind} device', f'{kind} devices')}."
+    )
+    if (gpus := sum(hosts.values())) > devices:
+        text += f" Slurm gave the job {gpus} GPUs. To use them all, start a task for each GPU."
+    return text
 
 
 def as_in_first(value: Any) -> Any:
@@ -54,7 +76,7 @@ def together() -> Iterator[None]:
 def on_first(action: Callable[[], object]) -> None:
     """Runs `action` in process 0 while the others wait. If it fails, all of them stop."""
     with together():
-        if jax.process_index() == 0:
+        if is_first():
             action()
 
 

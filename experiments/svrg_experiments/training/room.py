@@ -65,10 +65,10 @@ def check_memory(state: Any, batch_values: int) -> None:
 def check_disk(out: Path, state: Any) -> None:
     """A new checkpoint is written before the old one is removed."""
     existing = next(path for path in (out.resolve(), *out.resolve().parents) if path.exists())
-    usage, needed = shutil.disk_usage(existing), bytes_of(state.params)
+    usage, needed = shutil.disk_usage(existing), bytes_of(state)
     if usage.total and usage.free < needed:  # A mounted bucket may report no size.
         raise UsageError(
-            f"The disk is too full: a checkpoint takes up to {console.size(bytes_of(state))}, and "
+            f"The disk is too full: a checkpoint takes up to {console.size(needed)}, and "
             f"{console.size(usage.free)} is free in {existing}. Make room, and the same command "
             "resumes"
         )

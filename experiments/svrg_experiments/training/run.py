@@ -4,15 +4,14 @@ import contextlib
 import dataclasses
 import functools
 import math
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from svrg_experiments import console, data
-from svrg_experiments.errors import UsageError
+from svrg_experiments import console, data, interrupt
+from svrg_experiments.errors import Stopped, UsageError
 from svrg_experiments.settings import Settings, flag
 from svrg_experiments.training import (
     best,
@@ -24,10 +23,12 @@ from svrg_experiments.training import (
     processes,
     room,
 )
+from svrg_experiments.training.epoch import Epoch, EpochResult, Progress
 from svrg_experiments.training.folder import Row
 from svrg_experiments.training.programs import State
 from svrg_experiments.training.resources import DEFAULT, Resources
-from svrg_experiments.training.trainer import EpochResult, Trainer
+from svrg_experiments.training.saving import Saver
+from svrg_experiments.training.trainer import Trainer
 
 
 class Diverged(UsageError):
@@ -55,8 +56,15 @@ def load_data(settings: Settings) -> data.Dataset:
     return dataclasses.replace(dataset, train=noisy)
 
 
+@functools.cache
+def _say_where() -> None:
+    console.note(processes.described())
+
+
 def forget_data() -> None:
+    """The next run loads its data and says where it runs, as a command's first run does."""
     _load.cache_clear()
+    _say_where.cache_clear()
 
 
 def run(
@@ -65,6 +73,7 @@ def run(
     *,
     label: str,
     checkpoint_seconds: float,
+    within_epochs: bool = False,
     lines: int | None = None,
     resources: Resources = DEFAULT,
 ) -> list[Row]:
@@ -78,8 +87,12 @@ def run(
         out: The run's folder.
         label: Names the run in progress messages.
         checkpoint_seconds: The least time between checkpoints. The last epoch always gets one.
+        within_epochs: Also saves that often within an epoch.
         lines: How many progress lines to print in all. None prints one for each epoch.
         resources: How the machines are used.
+
+    Raises:
+        Stopped: On SIGTERM, once the run is saved.
     """
     settings = settings.resolved()
     same = {flag(name): value for name, value in dataclasses.asdict(settings).items()}
@@ -87,79 +100,121 @@ def run(
     processes.check_same(same | {"--shard-state": resources.shard_state}, "Give all the same flags")
     with processes.together():
         trainer = Trainer(settings, load_data(settings), resources)
-    steps, epochs = trainer.plan.updates, settings.epochs
     with contextlib.ExitStack() as stack:
         stack.callback(trainer.close)
-        rows, state, record = _open(trainer, out, stack)
-        saved, saved_at = len(rows), time.monotonic()
-        if saved:
-            console.note(f"{label}: {saved} of {epochs} epochs are already done in {out}")
-        elif trainer.cache_bytes:
-            size, each = console.size(trainer.cache_bytes), " on a device" * resources.shard_state
-            console.note(f"{label}: the {trainer.plan.store} will take {size}{each}")
-        if trainer.plan.window == 1 and trainer.plan.due.all() and trainer.plan.snapshot.any():
-            cause, remedy = "an epoch", "Lower --batch-size"
-            if steps > 1:
-                cause, remedy = "a window", "Raise --window"
-            console.note(f"{label}: {cause} is one batch, so SVRG changes nothing. {remedy}")
-        advance = stack.enter_context(console.progress(label, saved * steps, epochs * steps))
-        for number in range(saved + 1, epochs + 1):
-            state, result = trainer.epoch(state, number - 1, advance)
-            # Hosts' clocks differ, and a study sets its budgets by the seconds in the rows.
-            row = processes.as_in_first(_row(trainer, state, result, rows))
+        rows, state, progress, saved, record = _open(trainer, out, stack)
+        saver = Saver(trainer, out, saved, checkpoint_seconds, within_epochs)
+        steps, epochs = trainer.plan.updates, settings.epochs
+        _introduce(trainer, label, out, saver.updates)
+        advance = stack.enter_context(console.progress(label, saver.updates, epochs * steps))
+        stack.callback(interrupt.unsaved_work.clear)
+        for number in range(len(rows) + 1, epochs + 1):
+            epoch = trainer.begin(state, number - 1, progress)
+            row = _train(trainer, epoch, rows, saver, advance)
             if not all(math.isfinite(row[key]) for key in row if key.endswith("_loss")):
-                kept = f"The checkpoint of epoch {saved} is kept" if saved else "No checkpoint is"
+                kept = "No checkpoint is"
+                if saver.epochs:
+                    kept = f"The checkpoint of epoch {saver.epochs} is kept"
+                elsewhere = ", with another --out" if rows or lines or saver.updates else ""
                 raise Diverged(
                     f"The loss is not finite in epoch {number}. {kept} in {out}. "
-                    "Try a lower --learning-rate, or --clip-norm"
-                    + ", with another --out"
-                    * bool(rows or lines),
+                    f"Try a lower --learning-rate, or --clip-norm{elsewhere}",
                     rows,
                 )
             rows.append(row)
             processes.on_first(functools.partial(record, row))
-            leads = settings.keep_best and best.save(out, rows, state)
-            due = processes.as_in_first(time.monotonic() - saved_at >= checkpoint_seconds)
-            if leads or number == epochs or due:
-                checkpoints.save(out, number, state)
-                saved, saved_at = number, time.monotonic()
-                if settings.keep_best:
-                    processes.on_first(lambda: best.tidy(out, rows))
+            state, progress = epoch.state, None
+            saver.after_epoch(rows, state)
             if (epochs - number) % math.ceil(epochs / (lines or epochs)) == 0:
                 console.note(f"{label}: epoch {number}/{epochs}, {_summary(row)}")
     return rows
 
 
-def _open(
-    trainer: Trainer, out: Path, stack: contextlib.ExitStack
-) -> tuple[list[Row], State, Callable[[Row], None]]:
-    """Returns the finished rows, the state after them, and the function that records a new row."""
+def _train(
+    trainer: Trainer, epoch: Epoch, rows: list[Row], saver: Saver, advance: Callable[[], None]
+) -> Row:
+    """Finishes the epoch after `rows`, and returns its row."""
+    try:
+        for _ in epoch.steps():
+            interrupt.unsaved_work.set()
+            advance()
+            saver.after_step(rows, epoch)
+        # Hosts' clocks differ, and a study sets its budgets by the seconds in the rows.
+        return processes.as_in_first(_row(trainer, epoch.state, epoch.result(), rows))
+    except Stopped:
+        saver.now(rows, epoch)
+        raise Stopped(f", with {_done(trainer, saver.updates)} saved") from None
+
+
+def _done(trainer: Trainer, updates: int) -> str:
+    epochs, steps = divmod(updates, trainer.plan.updates)
+    within = f" and {steps} of {trainer.plan.updates} steps" if steps else ""
+    return f"{epochs} of {trainer.settings.epochs} epochs{within}"
+
+
+def _introduce(trainer: Trainer, label: str, out: Path, updates: int) -> None:
+    plan = trainer.plan
+    _say_where()
+    if updates:
+        console.note(f"{label}: {_done(trainer, updates)} are already done in {out}")
+    elif trainer.cache_bytes:
+        each = " on a device" if trainer.resources.shard_state else ""
+        size = console.size(trainer.cache_bytes)
+        console.note(f"{label}: the {plan.store} will take {size}{each}")
+    if plan.window == 1 and plan.due.all() and plan.snapshot.any():
+        cause, remedy = "an epoch", "Lower --batch-size"
+        if plan.steps > 1:
+            cause, remedy = "a window", "Raise --window"
+        console.note(f"{label}: {cause} is one batch, so SVRG changes nothing. {remedy}")
+
+
+class _Opened(NamedTuple):
+    rows: list[Row]  # Of the finished epochs.
+    state: State
+    progress: Progress | None  # If the state is from within the next epoch.
+    saved: checkpoints.Saved
+    record: Callable[[Row], None]  # Writes a new row.
+
+
+def _open(trainer: Trainer, out: Path, stack: contextlib.ExitStack) -> _Opened:
+    """Only process 0 looks at `out` until it has made it, since NFS would remember a miss."""
+    settings, steps = trainer.settings, trainer.plan.updates
+    abstract = trainer.programs.abstract_state
+    look = lambda: checkpoints.saved(out) if processes.is_first() else None
+    saved = checkpoints.Saved(*processes.as_in_first(look()))
+    check_disk = lambda: saved.epochs >= settings.epochs or room.check_disk(out, abstract)
+    processes.on_first(check_disk)
     # Before the folder is claimed, since the weights to start from may be refused.
-    done = processes.as_in_first(checkpoints.latest_epoch(out))
-    if done < trainer.settings.epochs:
-        with processes.together():
-            room.check_disk(out, trainer.programs.abstract_state)
-    first = None if done else trainer.initial_state()
+    first = None if any(saved) else trainer.initial_state()
 
     def claim() -> None:
         stack.enter_context(lock.locked(out))
-        folder.claim(out, trainer.settings, trainer.dataset)
+        if saved.epochs < settings.epochs:
+            folder.check_renaming(out)
+        folder.claim(out, settings, trainer.dataset)
 
     processes.on_first(claim)
-    done = checkpoints.latest_epoch(out)
-    claimed = (out / "settings.json").exists()
-    seen = {"whether --out has settings.json": claimed, "the epochs saved in --out": done}
+    folder.names(out.absolute().parent)  # A listing makes NFS forget any miss in that folder.
+    saved, claimed = checkpoints.saved(out), "settings.json" in folder.names(out)
+    seen = {"whether --out has settings.json": claimed, "the checkpoints in --out": list(saved)}
     processes.check_same(seen, "Put --out on a file system that all hosts share")
+    is_within = saved.steps > saved.epochs * steps
     with processes.together():
-        folder.check(out, trainer.settings, trainer.dataset.fingerprint)
-        rows = folder.read_rows(out, done)
-    abstract = trainer.programs.abstract_state
-    state = checkpoints.restore(out, done, abstract) if done else first or trainer.initial_state()
+        check_disk()
+        folder.check(out, settings, trainer.dataset.fingerprint)
+        rows = folder.read_rows(out, (saved.steps - 1) // steps if is_within else saved.epochs)
+    progress = None
+    if is_within:
+        state, progress = checkpoints.restore_within(out, saved.steps, abstract)
+    elif saved.epochs:
+        state = checkpoints.restore(out, saved.epochs, abstract)
+    else:
+        state = first or trainer.initial_state()
     sinks: list[Callable[[Row], None]] = []
 
     def rewind() -> None:
         folder.write_rows(out, rows)
-        if trainer.settings.keep_best:
+        if settings.keep_best:
             best.tidy(out, rows)
         sinks.append(functools.partial(folder.append_row, out))
         sinks.append(stack.enter_context(events.writer(out, rows)))
@@ -169,7 +224,7 @@ def _open(
             sink(row)
 
     processes.on_first(rewind)
-    return rows, state, record
+    return _Opened(rows, state, progress, saved, record)
 
 
 def _summary(row: Row) -> str:

@@ -128,7 +128,7 @@ class WorkerPool:
         ours, theirs = multiprocessing.Pipe()
         self._cleanup.enter_context(ours)
         descriptors = theirs.fileno(), pickled_makers, self._blocks.file.fileno()
-        with theirs, _ctrl_c_blocked():
+        with theirs, _signals_blocked():
             process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _PROGRAM, *map(str, descriptors)],
                 stdin=subprocess.DEVNULL,
@@ -144,9 +144,9 @@ class WorkerPool:
 
 
 @contextlib.contextmanager
-def _ctrl_c_blocked() -> Iterator[None]:
-    """A process started in here never sees Ctrl-C, which a terminal sends to the whole group."""
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+def _signals_blocked() -> Iterator[None]:
+    """A process started in here sees neither Ctrl-C nor SIGTERM, which go to a whole group."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
     try:
         yield
     finally:
