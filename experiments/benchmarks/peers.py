@@ -13,7 +13,7 @@ import optax
 import svrg_optax as svrg
 from benchmarks import workload
 from benchmarks.timing import Race, Result
-from benchmarks.timm_weights import convert
+from svrg_experiments import models
 from svrg_experiments.studies import records, speed_up
 
 _RESULTS = Path(__file__).parents[1] / "results"
@@ -108,7 +108,8 @@ def measure(name: str, steps: int, merge: int, rounds: int) -> list[Result]:
     from benchmarks import torch_loops
 
     start, batches = torch_loops.model(name), workload.batches(steps)
-    params, _ = convert(start, workload.network(name))
+    weights = {key: tensor.numpy().copy() for key, tensor in start.state_dict().items()}
+    params, _ = models.from_timm(weights, workload.network(name))
     large = workload.merged(batches, merge)
     form, forms = _fastest_form(name, start, batches[:1])
     tensors, large_tensors = (torch_loops.tensors(name, group, form) for group in (batches, large))

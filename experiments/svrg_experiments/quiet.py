@@ -12,15 +12,16 @@ from typing import Any
 
 
 def install() -> None:
-    ignore_large_images()
+    ignore_pillow()
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     _ignore_orbax_logs()
     _ignore_abandoned_writes()
 
 
-def ignore_large_images() -> None:
-    """Pillow warns of an image that `decoding` is about to refuse anyway."""
+def ignore_pillow() -> None:
+    """Pillow warns of a size that `decoding` refuses anyway, and of EXIF that it does without."""
     warnings.filterwarnings("ignore", "Image size .* could be decompression bomb")
+    warnings.filterwarnings("ignore", module="PIL.TiffImagePlugin")
 
 
 def _ignore_orbax_logs() -> None:

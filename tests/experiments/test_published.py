@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+import json
 from pathlib import Path
 
 import numpy as np
@@ -110,8 +111,8 @@ def test_the_records_are_the_whole_study(name):
     cells = design.cells(study, {"data": stored[0].settings["data"]})
     # A setting that is newer than a record has its default there.
     whole = lambda run: dataclasses.asdict(design.Settings(**run.settings))
-    expected = [dataclasses.replace(run, settings=whole(run)) for run in stored]
-    assert runner.run(study, cells, replay) == expected
+    as_stored = lambda runs: [json.dumps(vars(run) | {"settings": whole(run)}) for run in runs]
+    assert as_stored(runner.run(study, cells, replay)) == as_stored(stored)
 
 
 def test_the_readme_s_lead_over_l_bfgs_is_the_manual_s():

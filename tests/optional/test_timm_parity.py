@@ -5,9 +5,8 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from benchmarks.timm_weights import convert
 
-from svrg_experiments.models import Network, build
+from svrg_experiments.models import Network, build, from_timm
 from svrg_experiments.models.convnext import ConvNeXt
 from svrg_experiments.models.mixer import Mixer
 from svrg_experiments.models.swin import Swin
@@ -36,7 +35,7 @@ def randomise(model):
 
 def assert_same_logits(network, model, *, train=False):
     randomise(model)
-    state = convert(model, network)
+    state = from_timm({k: v.numpy() for k, v in model.state_dict().items()}, network)
     images = np.random.default_rng(1).standard_normal((4, *network.image_shape), np.float32)
     with torch.no_grad():
         expected = model.train(train)(torch.from_numpy(images.transpose(0, 3, 1, 2).copy())).numpy()
@@ -81,3 +80,12 @@ def test_mixer():
 def test_resnet18(shape, train):
     model = timm.create_model("resnet18", num_classes=CLASSES, in_chans=shape[2])
     assert_same_logits(build("resnet18", shape, CLASSES), model, train=train)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [("convnext_femto",) * 2, ("vit_tiny", "vit_tiny_patch16_224"), ("mixer_s32", "mixer_s32_224")],
+)
+def test_timm_s_models_of_these_names(ours, theirs):
+    model = timm.create_model(theirs, num_classes=CLASSES)
+    assert_same_logits(build(ours, (224, 224, 3), CLASSES), model)

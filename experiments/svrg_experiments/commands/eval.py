@@ -8,7 +8,7 @@ import tyro
 
 from svrg_experiments import console
 from svrg_experiments.commands import restored, runtime
-from svrg_experiments.data import Reading, inputs
+from svrg_experiments.data import LabelFile, Reading, inputs
 from svrg_experiments.errors import UsageError, one_line
 from svrg_experiments.training import run
 from svrg_experiments.training.evaluation import evaluate, score_split
@@ -26,6 +26,10 @@ def score(
     weights: Which = "latest",
     model: str | None = None,
     reading: Reading = "auto",
+    label_file: str = "auto",
+    file_column: str | None = None,
+    label_column: str | None = None,
+    split_column: str | None = None,
 ) -> None:
     """Scores a run's weights, and prints one line of JSON.
 
@@ -37,16 +41,22 @@ def score(
         weights: The others need a run with --ema or --keep-best.
         model: The package.module:factory of a model of your own, which allows its import.
         reading: How to read other data, as in `train`.
+        label_file: The same.
+        file_column: The same.
+        label_column: The same.
+        split_column: The same.
     """
     runtime.start()
     trained, interface = restored.described(run_folder, weights, data, data_dir)
     network, state = restored.network(trained, interface, model)
     result: dict[str, object] = {"epoch": trained.epoch, "split": split}
-    if run_folder.is_dir() and (settings := restored.own_data(run_folder, data, data_dir)):
+    labels = LabelFile(label_file, file_column, label_column, split_column)
+    may_be_own = run_folder.is_dir() and (not data or labels == LabelFile())
+    if may_be_own and (settings := restored.own_data(run_folder, data, data_dir)):
         batch_size = settings.batch_size // settings.accumulate
         scores = evaluate(network, state, run.load_data(settings), split, batch_size)
     elif data:
-        examples, notes = inputs.labelled(interface, data, split, data_dir, reading)
+        examples, notes = inputs.labelled(interface, data, split, data_dir, reading, labels)
         for text in [*notes, f"Scoring {len(examples):,} examples that are not the run's own."]:
             console.note(one_line(text))
         scores, result["data"] = score_split(network, state, examples, _BATCH_SIZE), data

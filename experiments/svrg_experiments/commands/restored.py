@@ -18,7 +18,9 @@ def own_data(run_folder: Path, moved: str | None, data_dir: str | None) -> Setti
     settings, fingerprint = folder.read_settings(run_folder)
     places = folder.read_places(run_folder)
     settings = dataclasses.replace(
-        settings, data_dir=data_dir or places.get("data_dir", settings.data_dir)
+        settings,
+        data_dir=data_dir or places.get("data_dir", settings.data_dir),
+        label_file=places.get("label_file", settings.label_file),
     )
     candidates = [moved] if moved else [places.get("data"), settings.data]
     if not moved and data.is_path(settings.data):

@@ -5,11 +5,12 @@ come the `batches/`, with any `augmentation/`, made in threads or in `workers/`.
 """
 
 from svrg_experiments.data.augmentation.recipe import RECIPE, Strength
+from svrg_experiments.data.augmentation.transforms import Normalisation
 from svrg_experiments.data.batches.loading import Batch, TrainBatches, eval_batches, in_order
 from svrg_experiments.data.dataset import Dataset, Description, describe, fingerprint, load
 from svrg_experiments.data.inputs import Interface
 from svrg_experiments.data.sources.kinds import is_path
-from svrg_experiments.data.sources.source import Reading
+from svrg_experiments.data.sources.source import LabelFile, Reading
 from svrg_experiments.data.split import Split
 from svrg_experiments.data.workers.count import default_workers
 
@@ -19,6 +20,8 @@ __all__ = [
     "Dataset",
     "Description",
     "Interface",
+    "LabelFile",
+    "Normalisation",
     "Reading",
     "Split",
     "Strength",

@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from svrg_experiments.data.augmentation.transforms import Shape
+from svrg_experiments.data.augmentation.transforms import Normalisation, Shape
 from svrg_experiments.data.inputs import Interface
 from svrg_experiments.data.sources.decoding import USUAL, Tone
 from svrg_experiments.data.sources.kinds import open_source
 from svrg_experiments.data.sources.presets import PRESETS
 from svrg_experiments.data.sources.selection import balanced_subset, hold_out
-from svrg_experiments.data.sources.source import Examples, Reading, Request, Source
+from svrg_experiments.data.sources.source import (
+    FOUND,
+    Examples,
+    LabelFile,
+    Reading,
+    Request,
+    Source,
+)
 from svrg_experiments.data.sources.table import Standard
 from svrg_experiments.data.sources.tree import some
 from svrg_experiments.data.split import Split
@@ -51,7 +58,18 @@ class Dataset:
 
     @property
     def interface(self) -> Interface:
-        return Interface(self.class_names, self.image_shape, self.tone, self.standard)
+        shape, normalisation = self.image_shape, self.train.normalisation
+        return Interface(self.class_names, shape, self.tone, self.standard, normalisation)
+
+    def normalised(self, normalisation: Normalisation) -> "Dataset":
+        """The same images, for a model that was trained on another mean and deviation."""
+        if self.standard or len(normalisation.mean) != self.image_shape[2]:
+            raise UsageError(
+                f"--mean and --deviation, or those of --init-from, are for images of "
+                f"{len(normalisation.mean)} channels, unlike: {self.name}"
+            )
+        train, val = (split.normalised(normalisation) for split in (self.train, self.val))
+        return dataclasses.replace(self, train=train, val=val)
 
     def summary(self) -> str:
         return one_line(
@@ -120,6 +138,7 @@ def load(
     data_dir: str | None = None,
     memory_limit: int = _MEMORY_LIMIT,
     reading: Reading = "auto",
+    labels: LabelFile = FOUND,
 ) -> Dataset:
     """Loads a data set.
 
@@ -133,12 +152,13 @@ def load(
       data_dir: Where TFDS data sets are prepared.
       memory_limit: The data stay in memory if they fit in this many bytes at the model's size.
       reading: `plain` takes each folder for a class, and `first` reads as the first release did.
+      labels: A folder's label file and its columns, where they would be in doubt.
 
     Raises:
       UsageError: If the data or the settings are not usable.
     """
     limits = _Limits(image_size, train_examples, val_examples, classes)
-    plan = _plan(Request(data, data_dir, memory_limit, reading), limits)
+    plan = _plan(Request(data, data_dir, memory_limit, reading, labels), limits)
     train, val, class_names, shape, notes, source = plan
     spare_bytes = memory_limit - (len(train.rows) + len(val.rows)) * math.prod(shape) * (
         4 if source.standard else 1
@@ -160,9 +180,12 @@ def load(
     )
 
 
-def fingerprint(data: str, *, data_dir: str | None, reading: Reading, **limits: Any) -> str:
+def fingerprint(
+    data: str, *, data_dir: str | None, reading: Reading, labels: LabelFile = FOUND, **limits: Any
+) -> str:
     """What `load` would give for all these arguments, without loading the images."""
-    return _plan(Request(data, data_dir, _MEMORY_LIMIT, reading), _Limits(**limits)).fingerprint()
+    request = Request(data, data_dir, _MEMORY_LIMIT, reading, labels)
+    return _plan(request, _Limits(**limits)).fingerprint()
 
 
 def describe(
@@ -175,6 +198,7 @@ def describe(
     data_dir: str | None = None,
     memory_limit: int = _MEMORY_LIMIT,
     reading: Reading = "auto",
+    labels: LabelFile = FOUND,
 ) -> Description:
     """The sizes that `load` would give for these arguments, without loading the images.
 
@@ -188,7 +212,7 @@ def describe(
         side = image_size or preset.side or _DEFAULT_SIDE
         train, val = min(train, train_examples or train), min(val, val_examples or val)
         return Description(train, val, kept, (side, side, 3))
-    plan = _plan(Request(data, data_dir, memory_limit, reading), limits)
+    plan = _plan(Request(data, data_dir, memory_limit, reading, labels), limits)
     return Description(len(plan.train.rows), len(plan.val.rows), len(plan.class_names), plan.shape)
 
 

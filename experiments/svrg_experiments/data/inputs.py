@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 
 from svrg_experiments.data.augmentation import transforms
-from svrg_experiments.data.augmentation.transforms import Shape
+from svrg_experiments.data.augmentation.transforms import Normalisation, Shape
 from svrg_experiments.data.sources.decoding import Tone, decode
 from svrg_experiments.data.sources.kinds import open_source
-from svrg_experiments.data.sources.source import Reading, Request
+from svrg_experiments.data.sources.source import FOUND, LabelFile, Reading, Request
 from svrg_experiments.data.sources.table import Standard
 from svrg_experiments.data.sources.tree import Folder, some
 from svrg_experiments.data.split import Split
@@ -20,15 +20,17 @@ from svrg_experiments.errors import UsageError
 
 @dataclasses.dataclass(frozen=True)
 class Interface:
-    """`standard` is set for a table of features, and `tone` applies otherwise."""
+    """`standard` is set for a table of features, and the other two apply otherwise."""
 
     class_names: tuple[str, ...]
     image_shape: Shape
     tone: Tone
     standard: Standard | None
+    normalisation: Normalisation
 
     def to_json(self) -> dict[str, Any]:
-        steps = transforms.described(self.image_shape) | {"tone": self.tone._asdict()}
+        steps = transforms.described(self.image_shape, self.normalisation)
+        steps["tone"] = self.tone._asdict()
         return {
             "class_names": self.class_names,
             "image_shape": self.image_shape,
@@ -43,16 +45,17 @@ class Interface:
         fields: Any = lambda name: {
             k: tuple(v) if isinstance(v, list) else v for k, v in dict(steps[name]).items()
         }
-        tone, standard = (
-            (Tone(), Standard(**fields("table")))
-            if "table" in steps
-            else (Tone(**fields("tone")), None)
-        )
+        if "table" in steps:
+            tone, standard, normalisation = Tone(), Standard(**fields("table")), transforms.USUAL[1]
+        else:
+            numbers = (tuple(map(float, steps[name])) for name in Normalisation._fields)
+            tone, standard, normalisation = Tone(**fields("tone")), None, Normalisation(*numbers)
+            if {*map(len, normalisation)} != {channels} or not all(normalisation.deviation):
+                raise ValueError("its mean and deviation do not fit its channels")
         if not isinstance(record["class_names"], list):
             raise TypeError("its class names are not a list")
-        return cls(
-            tuple(map(str, record["class_names"])), (height, width, channels), tone, standard
-        )
+        names = tuple(map(str, record["class_names"]))
+        return cls(names, (height, width, channels), tone, standard, normalisation)
 
 
 def labelled(
@@ -61,10 +64,12 @@ def labelled(
     split: Literal["train", "val"],
     data_dir: str | None,
     reading: Reading,
+    label_file: LabelFile = FOUND,
 ) -> tuple[Split, list[str]]:
     """Other data, labelled by the model's classes of the same names, and notes on them."""
     tone = None if interface.tone == Tone() else interface.tone
-    source = open_source(Request(data, data_dir, 2**31, reading, tone, interface.standard))
+    request = Request(data, data_dir, 2**31, reading, label_file, tone, interface.standard)
+    source = open_source(request)
     if (source.standard is None) != (interface.standard is None):
         wanted = "a table of features" if interface.standard else "images"
         raise UsageError(f"The model takes {wanted}, unlike: {data}")
@@ -81,9 +86,8 @@ def labelled(
             f"{some(interface.class_names, 10)}: {data}"
         )
     places = np.array([known.get(name, 0) for name in source.class_names])
-    return Split(examples, rows, interface.image_shape, in_memory=False).relabelled(
-        places[labels]
-    ), notes
+    result = Split(examples, rows, interface.image_shape, in_memory=False)
+    return result.relabelled(places[labels]).normalised(interface.normalisation), notes
 
 
 def unlabelled(interface: Interface, paths: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
@@ -100,10 +104,8 @@ def unlabelled(interface: Interface, paths: Sequence[str]) -> Iterator[tuple[str
             raise UsageError(f"There are no images in: {path}")
         for file in files:
             image = decode(file, file, interface.image_shape[2], interface.tone)
-            yield (
-                file,
-                transforms.normalise(transforms.centre_crop(image, interface.image_shape)[None])[0],
-            )
+            pixels = transforms.centre_crop(image, interface.image_shape)
+            yield file, transforms.normalise(pixels[None], interface.normalisation)[0]
 
 
 def _features(path: str, count: int) -> np.ndarray:

@@ -6,7 +6,13 @@ import threading
 import numpy as np
 from PIL import Image
 
-from svrg_experiments.data.augmentation.transforms import Shape, centre_crop, is_tiny
+from svrg_experiments.data.augmentation.transforms import (
+    USUAL,
+    Normalisation,
+    Shape,
+    centre_crop,
+    is_tiny,
+)
 from svrg_experiments.data.batches.prefetch import pieces, prefetched
 from svrg_experiments.data.sources.source import Examples
 from svrg_experiments.data.sources.table import TableExamples
@@ -55,6 +61,7 @@ class Split:
         spare_bytes: int = 0,
     ) -> None:
         self.shape, self.in_memory = shape, in_memory
+        self.normalisation = USUAL.get(shape[2], USUAL[1])  # A table's is not used.
         self._examples = examples
         self._rows = rows
         self._originals = _KeptImages(spare_bytes)
@@ -80,6 +87,11 @@ class Split:
     def relabelled(self, labels: np.ndarray) -> "Split":
         result = copy.copy(self)
         result._labels = labels.astype(np.int32)
+        return result
+
+    def normalised(self, normalisation: Normalisation) -> "Split":
+        result = copy.copy(self)
+        result.normalisation = normalisation
         return result
 
     def for_one_of(self, workers: int) -> "Split":

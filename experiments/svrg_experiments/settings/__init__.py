@@ -4,6 +4,7 @@ import dataclasses
 import typing
 from typing import Any
 
+from svrg_experiments.data import LabelFile
 from svrg_experiments.settings.checks import check, flag
 from svrg_experiments.settings.groups import (
     GROUPS,
@@ -55,7 +56,14 @@ _WHEN_ABSENT: dict[str, Any] = {
     "reading": "first",
     "authors_vit_stem": False,
     "window": None,
+    "label_file": "none",
+    "file_column": None,
+    "label_column": None,
+    "split_column": None,
+    "mean": (),
+    "deviation": (),
 }
+_EARLIER_DEFAULTS = (("reading", "first"), ("authors_vit_stem", False), ("label_file", "none"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,13 +99,14 @@ class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
         return {
             k: v
             for k, v in dataclasses.asdict(self).items()
-            if v != default[k] and (k, v) not in (("reading", "first"), ("authors_vit_stem", False))
+            if v != default[k] and (k, v) not in _EARLIER_DEFAULTS
         }
 
     def data_options(self) -> dict[str, Any]:
         """The arguments of `data.load` and `data.describe`."""
         names = ("data", "image_size", "train_examples", "val_examples", "classes", "data_dir")
-        return {name: getattr(self, name) for name in (*names, "reading")}
+        labels = LabelFile(*(getattr(self, name) for name in LabelFile._fields))
+        return {name: getattr(self, name) for name in (*names, "reading")} | {"labels": labels}
 
 
 def from_record(record: dict[str, Any]) -> Settings:
@@ -107,7 +116,9 @@ def from_record(record: dict[str, Any]) -> Settings:
         raise ValueError(f"the setting {odd[0]!r} is {'missing' if odd[0] in hints else 'unknown'}")
     for name, hint in hints.items():
         value, options = record[name], typing.get_args(hint) or (hint,)
-        if not (
+        if typing.get_origin(hint) is tuple:
+            record[name] = tuple(map(float, value))
+        elif not (
             value in options or type(value) in options or (type(value) is int and float in options)
         ):
             raise ValueError(f"the setting {name!r} cannot be {value!r}")

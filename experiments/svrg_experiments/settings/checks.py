@@ -63,6 +63,13 @@ def check(settings: "Settings") -> None:
             raise UsageError(f"{flag(name)} does nothing without --augment")
     if settings.nesterov and settings.optimizer != "sgd":
         raise UsageError("--nesterov is for --optimizer sgd. For Adam, use --optimizer nadamw")
+    numbers = (*settings.mean, *settings.deviation)
+    if len(settings.mean) != len(settings.deviation) or not all(map(math.isfinite, numbers)):
+        raise UsageError("--mean and --deviation go together, with a number for each channel")
+    if min(settings.deviation, default=1) <= 0:
+        raise UsageError("--deviation must be above 0")
+    if settings.label_file == "none" and (settings.file_column or settings.label_column):
+        raise UsageError("--file-column and --label-column do nothing with --label-file none")
     if settings.new_head and settings.init_from is None:
         raise UsageError("--new-head does nothing without --init-from")
     if settings.track_every and settings.track_points != 1:

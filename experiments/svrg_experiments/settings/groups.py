@@ -119,7 +119,7 @@ class Model:
     authors_vit_stem: bool = True
     """Whether --init authors includes ViT's stem. A folder that was begun without keeps to that."""
     init_from: str | None = None
-    """Fine-tune: start from the weights of a run's folder, or of an exported file."""
+    """Fine-tune: start from a run's folder, an exported file, or a safetensors file of timm's."""
     new_head: bool = False
     """With --init-from: start the last layer afresh, even if the classes are the same."""
     layer_decay: float = 1.0
@@ -147,6 +147,20 @@ class Data:
     reading: Reading = "auto"
     """auto finds splits and contrast. plain takes each folder of --data for a class, and pixels as
     they are. first is for runs of the first release."""
+    label_file: str = "auto"
+    """A CSV or the like that labels the images of --data. auto looks for one there. none goes by
+    the folders."""
+    file_column: str | None = None
+    """Its column of image names, by heading or by number from 1. None finds it."""
+    label_column: str | None = None
+    """The same for the labels."""
+    split_column: str | None = None
+    """The same for train, val and test. none ignores such a column."""
+    mean: tuple[float, ...] = ()
+    """What to subtract from each channel's values, of 0 to 1. By default that of --init-from, or
+    else ImageNet's."""
+    deviation: tuple[float, ...] = ()
+    """What to divide them by then."""
     label_noise: float = 0.0
     """Give this share of the training images another class. It is the same for every seed."""
 

@@ -23,6 +23,7 @@ _QUICK = {
     "batch_size": 64,
     "epochs": 2,
     "track_every": None,
+    "init_from": None,
 }
 
 

@@ -38,7 +38,8 @@ class Record:
 def shareable(settings: Settings) -> dict[str, Any]:
     data = settings.data if settings.data.startswith("tfds:") else Path(settings.data).name
     start = settings.init_from and Path(settings.init_from).name
-    return dataclasses.asdict(settings) | {"data": data, "data_dir": None, "init_from": start}
+    paths = {"data": data, "data_dir": None, "init_from": start}
+    return dataclasses.asdict(settings) | paths | {"label_file": Path(settings.label_file).name}
 
 
 def rounded(value: Any) -> Any:

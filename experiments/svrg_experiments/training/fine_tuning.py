@@ -1,14 +1,41 @@
-"""Puts another run's weights in the place of a model's first ones."""
+"""Puts trained weights in the place of a model's first ones."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from svrg_experiments import console, data, models
+from svrg_experiments.data.augmentation.transforms import USUAL
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import weights
+from svrg_experiments.training import folder, pretrained, processes, weights
+
+
+def with_its_normalisation(settings: Settings, out: Path) -> Settings:
+    """Fills in the mean and deviation of `--init-from`. A run that has begun keeps its own."""
+    if settings.init_from is None or settings.mean:
+        return settings
+    found: list[Any] = [(), ()]
+
+    def look(start: Path = Path(settings.init_from)) -> None:
+        if folder.has_work(out):
+            stored, _ = folder.read_settings(out)
+            found[:] = stored.mean, stored.deviation
+        elif (normalisation := _normalisation(start, settings.model)) not in USUAL.values():
+            found[:] = normalisation or found
+
+    processes.on_first(look)
+    mean, deviation = map(tuple, processes.as_in_first(found))
+    return dataclasses.replace(settings, mean=mean, deviation=deviation)
+
+
+def _normalisation(path: Path, model: str) -> data.Normalisation | None:
+    if pretrained.is_timm(path):
+        return pretrained.normalisation(path, model)
+    interface = weights.load(path).interface
+    return interface.normalisation if interface else None
 
 
 def start(settings: Settings, network: models.Network, dataset: data.Dataset) -> tuple[Any, Any]:
@@ -16,7 +43,9 @@ def start(settings: Settings, network: models.Network, dataset: data.Dataset) ->
     params, stats = network.init(jax.random.key(settings.seed))
     if settings.init_from is None:
         return params, stats
-    trained = weights.load(Path(settings.init_from))
+    if pretrained.is_timm(path := Path(settings.init_from)):
+        return pretrained.load(path, network, params, new_head=settings.new_head)
+    trained = weights.load(path)
     if trained.model != settings.model:
         raise UsageError(
             f"--init-from {settings.init_from} holds {trained.model}. Pass --model {trained.model}"

@@ -94,7 +94,12 @@ def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
             write_whole(path, json.dumps(record, indent=2) + "\n")
         check(folder, settings, dataset.fingerprint)
         return
-    paths = {"data": settings.data * data.is_path(settings.data), "data_dir": settings.data_dir}
+    paths = {"data_dir": settings.data_dir}
+    if data.is_path(settings.data):
+        paths["data"] = settings.data
+        inside = Path(settings.data, settings.label_file).expanduser().exists()
+        if not inside and Path(settings.label_file).expanduser().is_file():
+            paths["label_file"] = settings.label_file
     record = {
         "format_version": FORMAT_VERSION,
         "data_fingerprint": dataset.fingerprint,
@@ -137,6 +142,8 @@ def earlier_ways(out: Path, pattern: str) -> EarlierWays:
     settings: dict[str, Any] = {}
     if any(not stored.get("authors_vit_stem") for stored in begun):
         settings["authors_vit_stem"] = False
+    if any(stored.get("label_file", "none") == "none" for stored in begun):
+        settings["label_file"] = "none"
     return EarlierWays(*processes.as_in_first([any("init" not in x for x in begun), settings]))
 
 
@@ -174,7 +181,7 @@ def read_interface(folder: Path) -> data.Interface | None:
 
 
 def read_places(folder: Path) -> dict[str, str]:
-    """Where `data` and `data_dir` were, as absolute paths."""
+    """Where `data`, `data_dir` and a `label_file` outside the data were, as absolute paths."""
     places = _record(folder).get("places")
     return {key: str(path) for key, path in places.items()} if isinstance(places, dict) else {}
 

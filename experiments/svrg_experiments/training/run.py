@@ -17,6 +17,7 @@ from svrg_experiments.training import (
     best,
     checkpoints,
     events,
+    fine_tuning,
     folder,
     lock,
     minimum,
@@ -50,6 +51,8 @@ def _load(**options: Any) -> data.Dataset:
 def load_data(settings: Settings) -> data.Dataset:
     """Successive runs on the same data load them once."""
     dataset = _load(**settings.data_options())
+    if settings.mean:
+        dataset = dataset.normalised(data.Normalisation(settings.mean, settings.deviation))
     if not settings.label_noise:
         return dataset
     noisy = dataset.train.mislabelled(settings.label_noise, len(dataset.class_names))
@@ -98,6 +101,7 @@ def run(
     same = {flag(name): value for name, value in dataclasses.asdict(settings).items()}
     del same["--data"], same["--data-dir"]  # Each host may keep the data in its own place.
     processes.check_same(same | {"--shard-state": resources.shard_state}, "Give all the same flags")
+    settings = fine_tuning.with_its_normalisation(settings, out)
     with processes.together():
         trainer = Trainer(settings, load_data(settings), resources)
     with contextlib.ExitStack() as stack:

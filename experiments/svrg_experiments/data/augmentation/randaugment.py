@@ -6,7 +6,7 @@ from typing import Any
 
 from PIL import Image, ImageEnhance, ImageOps
 
-from svrg_experiments.data.augmentation.transforms import MEAN
+from svrg_experiments.data.augmentation.transforms import USUAL
 
 # An operation takes a strength from -1 to 1. Those that have no direction ignore its sign.
 Operation = Callable[[Image.Image, float], Image.Image]
@@ -31,8 +31,8 @@ def rand_augment(
 
 
 def _warping(image: Image.Image) -> dict[str, Any]:
-    """Pillow's keywords for a warp. What it uncovers gets the colour that normalises to 0."""
-    fill = tuple(round(255 * mean) for mean in MEAN[len(image.getbands())])
+    """Pillow's keywords for a warp. What it uncovers gets the mean colour of ImageNet."""
+    fill = tuple(round(255 * mean) for mean in USUAL[len(image.getbands())].mean)
     return {"resample": Image.Resampling.BICUBIC, "fillcolor": fill}
 
 

@@ -49,7 +49,7 @@ def augmented(
         flipped = ImageOps.mirror(crop) if rng.random() < strength.flip else crop
         changed = rand_augment(flipped, rng, strength.rand_augment, strength.posterize_bits)
         pixels[row] = np.asarray(changed).reshape(split.shape)
-    images = normalise(pixels)
+    images = normalise(pixels, split.normalisation)
     for image, rng in zip(images, rngs, strict=True):
         erase(image, rng, strength.erase)
     return images

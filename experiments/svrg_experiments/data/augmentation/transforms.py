@@ -1,7 +1,7 @@
 """The evaluation transform: resizing, the centre crop and normalisation."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -10,9 +10,20 @@ Shape = tuple[int, int, int]
 
 _TINY_SIDE = 32
 _CENTRE_SHARE = 0.875
+
+
+class Normalisation(NamedTuple):
+    """For each channel, of values from 0 to 1."""
+
+    mean: tuple[float, ...]
+    deviation: tuple[float, ...]
+
+
 # By number of channels: ImageNet's for RGB, and for grey what maps black to -1 and white to 1.
-MEAN = {1: (0.5,), 3: (0.485, 0.456, 0.406)}
-_DEVIATION = {1: (0.5,), 3: (0.229, 0.224, 0.225)}
+USUAL = {
+    1: Normalisation((0.5,), (0.5,)),
+    3: Normalisation((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)),
+}
 
 
 def is_tiny(shape: Shape) -> bool:
@@ -34,11 +45,11 @@ def centre_crop(image: Image.Image, shape: Shape) -> np.ndarray:
     return np.asarray(image.resize((width, height), Image.Resampling.BICUBIC, box)).reshape(shape)
 
 
-def normalise(pixels: np.ndarray) -> np.ndarray:
+def normalise(pixels: np.ndarray, normalisation: Normalisation) -> np.ndarray:
     """Turns uint8 of shape [B, H, W, C] into what a model sees. A table's float32 is that."""
     if pixels.dtype == np.float32:
         return pixels
-    scale, shift = _scale_and_shift(pixels.shape[1:])
+    scale, shift = _scale_and_shift(pixels.shape[1:], normalisation)
     images = pixels.astype(np.float32)
     images *= scale
     images += shift
@@ -46,19 +57,18 @@ def normalise(pixels: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _scale_and_shift(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+def _scale_and_shift(shape: Shape, normalisation: Normalisation) -> tuple[np.ndarray, np.ndarray]:
     # Whole images, because NumPy is several times slower at broadcasting along an axis of three.
-    mean, deviation = np.array(MEAN[shape[2]]), np.array(_DEVIATION[shape[2]])
+    mean, deviation = map(np.array, normalisation)
     scale, shift = 1 / (255 * deviation), -mean / deviation
     return np.full(shape, scale, np.float32), np.full(shape, shift, np.float32)
 
 
-def described(shape: Shape) -> dict[str, Any]:
+def described(shape: Shape, normalisation: Normalisation) -> dict[str, Any]:
     """What another program must do to an image, to give a model what evaluation does."""
     return {
         "centre_share": 1.0 if is_tiny(shape) else _CENTRE_SHARE,
         "resample": "bicubic",
         "divide_by": 255,
-        "mean": MEAN[shape[2]],
-        "deviation": _DEVIATION[shape[2]],
+        **normalisation._asdict(),
     }

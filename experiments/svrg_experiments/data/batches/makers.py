@@ -48,7 +48,7 @@ class TrainMaker(Maker):
     def __call__(self, key: tuple[int, int], rows: slice) -> Batch:
         indices = self._indices(*key)
         if not self.augment:
-            images = normalise(self.split.pixels(indices[rows]))
+            images = normalise(self.split.pixels(indices[rows]), self.split.normalisation)
             return {"image": images, "label": self._one_hot(indices[rows])}
 
         rng = _generator(self.seed, _AUGMENT_STREAM, *key)
@@ -92,7 +92,7 @@ class EvalMaker(Maker):
     def __call__(self, key: int, rows: slice) -> Batch:
         indices = np.arange(key + rows.start, min(key + rows.stop, len(self.split)))
         batch = {
-            "image": normalise(self.split.pixels(indices)),
+            "image": normalise(self.split.pixels(indices), self.split.normalisation),
             "label": self.split.labels(indices),
             "mask": np.ones(len(indices), bool),
         }

@@ -91,8 +91,15 @@ def to_eight_bits(image: Image.Image, channels: int, tone: Tone = USUAL) -> Imag
 
 
 def _orientation(image: Image.Image) -> int:
-    # Pillow turns a TIFF upright by itself.
-    return 1 if image.format == "TIFF" else image.getexif().get(ExifTags.Base.Orientation, 1)
+    """1, which is as stored, if the EXIF block is malformed."""
+    if image.format == "TIFF":  # Pillow turns it upright by itself.
+        return 1
+    if image.format == "PNG" and "exif" not in image.info:
+        image.load()  # Its block may follow the pixels, and damage in those is no matter of EXIF.
+    try:
+        return int(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:  # Pillow reports damage by many unrelated types.
+        return 1
 
 
 @contextlib.contextmanager

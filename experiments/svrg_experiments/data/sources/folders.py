@@ -1,8 +1,7 @@
-"""Lists a folder of images, in which folders name the classes."""
+"""Lists a folder of images, in which folders or a label file name the classes."""
 
 import collections
 import dataclasses
-import functools
 import os
 
 import numpy as np
@@ -10,7 +9,8 @@ from PIL import Image
 
 from svrg_experiments.data.sources import contrast, layout
 from svrg_experiments.data.sources.decoding import Tone, decode, read_size
-from svrg_experiments.data.sources.source import Request, Source
+from svrg_experiments.data.sources.labels import choice
+from svrg_experiments.data.sources.source import FOUND, NONE, Listing, Request, Source
 from svrg_experiments.data.sources.tree import Folder, composed, is_image, some
 from svrg_experiments.errors import UsageError
 
@@ -57,33 +57,50 @@ class FileExamples:
 
 
 def open_folder(request: Request) -> Source:
-    found = _READINGS[request.reading](Folder(os.path.expanduser(request.data)))
+    listing = _listing(Folder(os.path.expanduser(request.data)), request)
+    names, notes, val = listing.class_names, listing.notes, listing.val
+    if val and (absent := [name for name in names if not val.get(name)]):
+        notes.append(f"Classes with no validation images: {some(absent)}.")
+    tone = request.tone or Tone()
+    if request.tone is None and request.reading == "auto":
+        paths = [path for split in (listing.train, val) for x in split.values() for path in x]
+        tone = contrast.of_files(paths, request.data, notes)
+    train = _examples(names, tone, listing.train_root, listing.train)
+    held = _examples(names, tone, listing.val_root, val) if val else None
+    return Source(train, held, names, 3, tuple(notes), tone=tone)
+
+
+def _listing(root: Folder, request: Request) -> Listing:
+    labels = request.labels
+    if labels.label_file == NONE or (labels == FOUND and request.reading != "auto"):
+        return _by_folders(root, request)
+    try:
+        folders = _by_folders(root, request)
+    except UsageError:
+        if listing := choice.listing(root, labels, None):
+            return listing
+        raise
+    return choice.listing(root, labels, folders if len(folders.train) > 1 else None) or folders
+
+
+def _by_folders(root: Folder, request: Request) -> Listing:
+    found = _READINGS[request.reading](root)
     notes, skipped = found.notes, dict[str, None]()
 
     train = _list_classes(found.train, skipped)
     for folder, paths in train.values():
         if not paths:
             raise UsageError(f"No images in the class folder: {folder}")
-    names = tuple(train)
 
     val = _list_classes(found.val, skipped) if found.val else {}
     for name, (folder, _) in val.items():
         if name not in train:
             raise UsageError(f"Validation class '{name}' is not a training class: {folder}")
-    if val and (absent := [name for name in names if name not in val or not val[name][1]]):
-        notes.append(f"Classes with no validation images: {some(absent)}.")
     if skipped:
         notes.append(f"Skipped files that are not images in a class folder: {some([*skipped])}.")
-
-    tone = request.tone or Tone()
-    if request.tone is None and request.reading == "auto":
-        paths = [path for split in (train, val) for _, paths in split.values() for path in paths]
-        tone = contrast.of_files(paths, request.data, notes)
-    examples = functools.partial(_examples, names, tone)
-    val_examples = examples(found.val.root.path, val) if found.val else None
-    return Source(
-        examples(found.train.root.path, train), val_examples, names, 3, tuple(notes), tone=tone
-    )
+    train_paths, val_paths = ({k: paths for k, (_, paths) in x.items()} for x in (train, val))
+    val_root = found.val.root.path if found.val else ""
+    return Listing(train_paths, val_paths, found.train.root.path, val_root, notes)
 
 
 def _list_classes(
@@ -114,7 +131,10 @@ def _instead(root: Folder) -> str:
         first = os.path.basename(next(filter(is_image, root.files)))
         if root.loose == 1:
             return f"Its one image, {first}, lies loose: sort your images into such folders"
-        return f"Its {root.loose:,} images, such as {first}, lie loose: sort them into such folders"
+        return (
+            f"Its {root.loose:,} images, such as {first}, lie loose: sort them into such folders, "
+            "or add a labels.csv with the columns file and label"
+        )
     kinds = collections.Counter(
         os.path.splitext(path)[1].lower() or "unnamed" for path in root.walk()
     )
@@ -125,9 +145,9 @@ def _instead(root: Folder) -> str:
 
 
 def _examples(
-    names: tuple[str, ...], tone: Tone, split: str, classes: dict[str, tuple[str, list[str]]]
+    names: tuple[str, ...], tone: Tone, split: str, classes: dict[str, list[str]]
 ) -> FileExamples:
-    groups = [classes[name][1] if name in classes else [] for name in names]
+    groups = [classes.get(name, []) for name in names]
     labels = np.repeat(np.arange(len(names)), [len(group) for group in groups])
     paths = np.array([os.fsencode(path) for group in groups for path in group], bytes)
     return FileExamples(split, paths, labels, tone)

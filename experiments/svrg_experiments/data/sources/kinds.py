@@ -8,7 +8,7 @@ from svrg_experiments.data.sources.digits import open_digits
 from svrg_experiments.data.sources.folders import open_folder
 from svrg_experiments.data.sources.npz import open_npz
 from svrg_experiments.data.sources.presets import PRESETS
-from svrg_experiments.data.sources.source import Request, Source
+from svrg_experiments.data.sources.source import FOUND, NONE, LabelFile, Request, Source
 from svrg_experiments.data.sources.tfds import PREFIX, open_preset, open_tfds
 from svrg_experiments.data.sources.tree import EXTENSIONS
 from svrg_experiments.errors import UsageError
@@ -38,7 +38,8 @@ _REMEDIES = {
     "one array, without labels. Save both with numpy.savez(FILE, x=x, y=y)": ".npy",
 }
 _CONVERT = (
-    "a kind that is not read. Load it in Python, and save it with numpy.savez(FILE, x=x, y=y)"
+    "a kind that is not read. Load it in Python, and save it with numpy.savez(FILE, x=x, y=y). "
+    "If it labels images, pass their folder, and this as --label-file"
 )
 
 
@@ -49,6 +50,8 @@ def is_path(data: str) -> bool:
 def open_source(request: Request) -> Source:
     for kind in KINDS:
         if kind.matches(request.data):
+            if kind.open is not open_folder and request.labels not in (FOUND, LabelFile(NONE)):
+                raise UsageError(f"A label file needs a folder of images, and not: {request.data}")
             return kind.open(request)
     if os.path.isfile(os.path.expanduser(request.data)):
         suffix = os.path.splitext(request.data)[1].lower()

@@ -1,5 +1,6 @@
 """What a folder's name says about its role."""
 
+import functools
 import re
 from typing import Literal
 
@@ -35,6 +36,11 @@ def role(name: str, siblings: list[str]) -> Role | None:
             if any(re.fullmatch(f"{before}(?:{others}){after}", s.lower()) for s in siblings):
                 return found
     return None
+
+
+@functools.lru_cache(maxsize=4096)
+def role_alone(name: str) -> Role | None:
+    return role(name, [])
 
 
 def rank(name: str) -> int:

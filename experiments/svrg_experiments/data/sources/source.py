@@ -1,7 +1,7 @@
 """What every kind of source provides."""
 
 import dataclasses
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from PIL import Image
@@ -10,6 +10,7 @@ from svrg_experiments.data.sources.decoding import USUAL, Tone
 from svrg_experiments.data.sources.table import Standard
 
 Reading = Literal["auto", "plain", "first"]
+AUTO, NONE = "auto", "none"
 
 # In order of preference, so that a test split is used only when there is no other.
 VALIDATION_NAMES = ("val", "valid", "validation", "test", "testing")
@@ -47,6 +48,32 @@ class Source:
     standard: Standard | None = None  # For a table of features.
 
 
+class Listing(NamedTuple):
+    """A folder's images by class. Those of a split are all below its root. `val` may be empty."""
+
+    train: dict[str, list[str]]
+    val: dict[str, list[str]]
+    train_root: str
+    val_root: str
+    notes: list[str]
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(self.train)
+
+
+class LabelFile(NamedTuple):
+    """The settings of these names."""
+
+    label_file: str = AUTO
+    file_column: str | None = None
+    label_column: str | None = None
+    split_column: str | None = None
+
+
+FOUND = LabelFile()
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     """The user's `data` string, and the settings that bear on opening it."""
@@ -55,5 +82,6 @@ class Request:
     data_dir: str | None
     memory_limit: int
     reading: Reading = "auto"
+    labels: LabelFile = FOUND
     tone: Tone | None = None  # In place of the data's own, as is the next.
     standard: Standard | None = None

@@ -28,7 +28,7 @@ class Task(NamedTuple):
 
 def main() -> None:
     """Answers each task in turn, with None or with the error that it raised."""
-    quiet.ignore_large_images()
+    quiet.ignore_pillow()
     socket, pickled_makers, output = map(int, sys.argv[1:])
     parent = Connection(socket)
     tasks = queue.SimpleQueue[Task]()
