@@ -1,20 +1,12 @@
 """SVRG, α-SVRG, SAGA and MARS as Optax transformations, and a solver for finite sums."""
 
-from svrg_optax import prox, schedules
-from svrg_optax._adaptive_saga import AdaptiveSAGAState, adaptive_saga
-from svrg_optax._adaptive_svrg import AdaptiveSVRGState, adaptive_svrg
-from svrg_optax._alpha_saga import AlphaSAGAState, alpha_saga
-from svrg_optax._alpha_svrg import AlphaSVRGState, alpha_svrg
-from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
-from svrg_optax._diagnostics.variance import VarianceReport, gradient_variance, variance_report
-from svrg_optax._fixed_batches import batch_order, fixed_batches
-from svrg_optax._linen import apply_gradients
-from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
-from svrg_optax._passes.cache import cached_full_grad
-from svrg_optax._passes.full_grad import full_grad, pmap_full_grad
-from svrg_optax._placement import check_chain
-from svrg_optax._replay import replay
-from svrg_optax._snapshot import (
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from svrg_optax import _moved, prox, schedules  # noqa: F401
+from svrg_optax._chain.placement import check_chain
+from svrg_optax._chain.shardings import state_shardings
+from svrg_optax._chain.snapshots import (
     SnapshotStatus,
     TableStatus,
     WindowStatus,
@@ -25,11 +17,24 @@ from svrg_optax._snapshot import (
     take_snapshot,
     window_status,
 )
-from svrg_optax._solver.minimize import minimize
-from svrg_optax._solver.result import Progress, Solution
-from svrg_optax._state_shardings import state_shardings
-from svrg_optax._storage import cache_bytes
-from svrg_optax._windowed_svrg import WindowedSVRGState, windowed_svrg
+from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
+from svrg_optax._diagnostics.variance import VarianceReport, gradient_variance, variance_report
+from svrg_optax._linen import apply_gradients
+from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
+from svrg_optax._passes.cache import cached_full_grad
+from svrg_optax._passes.full_grad import full_grad, pmap_full_grad
+from svrg_optax._saga.adaptive import AdaptiveSAGAState, adaptive_saga
+from svrg_optax._saga.alpha import AlphaSAGAState, alpha_saga
+from svrg_optax._saga.fixed_batches import batch_order, fixed_batches
+from svrg_optax._storage.formats import cache_bytes
+from svrg_optax._svrg.adaptive import AdaptiveSVRGState, adaptive_svrg
+from svrg_optax._svrg.alpha import AlphaSVRGState, alpha_svrg
+from svrg_optax._svrg.replay import replay
+from svrg_optax._svrg.windowed import WindowedSVRGState, windowed_svrg
+
+if TYPE_CHECKING:
+    from svrg_optax._solver.minimize import minimize
+    from svrg_optax._solver.result import Progress, Solution
 
 __all__ = [
     "AdaptiveSAGAState",
@@ -76,3 +81,18 @@ __all__ = [
     "window_status",
     "windowed_svrg",
 ]
+
+_IN_THE_SOLVER = {"minimize": "minimize", "Progress": "result", "Solution": "result"}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # A type checker would take any name for one of these.
+
+    def __getattr__(name: str) -> Any:
+        """The solver is loaded when it is first used."""
+        if name not in _IN_THE_SOLVER:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}._solver.{_IN_THE_SOLVER[name]}"), name)

@@ -6,39 +6,39 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _axes, _correction, _precision
+from svrg_optax._base import mesh_axes, precision, state_fields
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:
-    return {name: _correction.per_leaf_zeros(params) for name in ("covariance", "variance")}
+    return {name: state_fields.per_leaf_zeros(params) for name in ("covariance", "variance")}
 
 
 def ratios(state: Any) -> jax.Array:
-    return jnp.clip(_precision.safe_ratio(state.covariance, state.variance), 0, 1)
+    return jnp.clip(precision.safe_ratio(state.covariance, state.variance), 0, 1)
 
 
 def advance(
     state: Any,
     centred: optax.Updates,
-    control: optax.Updates,
+    noise: optax.Updates,
     applied: jax.Array,
     decay: float,
 ) -> Any:
     """Returns the new state, with this step's products in its averages if it was `applied`.
 
-    `centred` is the gradient and `control` the stored one, each less the mean of the stored ones.
+    `centred` is the gradient and `noise` the stored one, each less the mean of the stored ones.
     """
     dtype = state.variance.dtype
 
     def per_leaf(xs: optax.Updates, ys: optax.Updates) -> jax.Array:
         products = jax.tree.leaves(jax.tree.map(_inner_product, xs, ys))
-        whole = lambda x: _axes.sum_over_shards(x.astype(dtype), like=state.variance)
+        whole = lambda x: mesh_axes.sum_over_shards(x.astype(dtype), like=state.variance)
         return jnp.array(list(map(whole, products)), dtype)
 
     # v has mean 0, so centring g changes no expectation. It removes the noise <mean(g), v>,
     # which outlasts convergence where weight decay keeps the mean gradient away from 0.
-    covariance = _axes.as_auto(per_leaf, centred, control, like=0)
-    variance = _axes.as_auto(per_leaf, control, control, like=0)
+    covariance = mesh_axes.as_auto(per_leaf, centred, noise, like=0)
+    variance = mesh_axes.as_auto(per_leaf, noise, noise, like=0)
     # One overflowing batch, which `apply_if_finite` may skip, must not spoil the averages.
     usable = applied & jnp.isfinite(covariance) & jnp.isfinite(variance)
     keep = jnp.asarray(decay, dtype)
@@ -49,4 +49,4 @@ def advance(
 
 
 def _inner_product(x: jax.Array, y: jax.Array) -> jax.Array:
-    return _precision.real_product(x, y).sum()
+    return precision.real_product(x, y).sum()

@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 
 import optax
 
-TrainState = TypeVar("TrainState")
+from svrg_optax._chain import fp8
 
-# With fp8 layers, a `TrainState` holds this collection beside "params", and optimizes only those.
-_FP8_SCALES = "_overwrite_with_gradient"
+TrainState = TypeVar("TrainState")
 
 
 def apply_gradients(state: TrainState, *, grads: optax.Updates, **keywords: Any) -> TrainState:
@@ -41,22 +40,16 @@ def apply_gradients(state: TrainState, *, grads: optax.Updates, **keywords: Any)
         raise TypeError(f"`state` must be a Linen `TrainState`, got {type(state).__name__}.")
     names = {field.name for field in dataclasses.fields(given)}
     fields = {name: keywords.pop(name) for name in names & set(keywords)}
-    if isinstance(grads, Mapping) and _FP8_SCALES in grads:
+    if isinstance(grads, Mapping) and fp8.SCALES in grads:
         keywords = _for_the_weights(keywords, given.params)
     update = functools.partial(optax.with_extra_args_support(given.tx).update, **keywords)
     bound = given.replace(tx=optax.GradientTransformationExtraArgs(given.tx.init, update))
     return bound.apply_gradients(grads=grads, **fields).replace(tx=fields.get("tx", given.tx))
 
 
-def trained(tree: Any, like: Any) -> Any:
-    """Leaves out the scales of fp8 layers, if the optimizer's tree `like` has none."""
-    has_scales = lambda x: isinstance(x, Mapping) and _FP8_SCALES in x
-    return tree["params"] if has_scales(tree) and not has_scales(like) else tree
-
-
 def _for_the_weights(keywords: dict[str, Any], variables: Any) -> dict[str, Any]:
     """The snapshot has no scales, so its gradient is taken with the current ones."""
-    weights = functools.partial(trained, like=None)
+    weights = functools.partial(fp8.trained, like=None)
     keywords = {name: weights(value) for name, value in keywords.items()}
     if callable(grad_fn := keywords.get("snapshot_grad_fn")):
 

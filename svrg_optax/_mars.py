@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _axes, _checks, _correction, _memory, _precision
+from svrg_optax._base import checks, mesh_axes, offloading, precision, state_fields
 
 
 class MARSState(NamedTuple):
@@ -67,28 +67,28 @@ def mars(
     """
     correct = _corrector(gamma, b1, clip, min_ndim, max_ndim)
 
-    @_memory.wherever_the_state_is
+    @offloading.wherever_the_state_is
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, MARSState]:
         del params, extra_args
-        _correction.check_state(state, MARSState)
-        grads = _precision.widen(updates)
-        previous = _checks.aligned_state(state.previous_grad, grads)
-        grads = _axes.sharded_like(grads, previous)
+        state_fields.check_state(state, MARSState)
+        grads = precision.widen(updates)
+        previous = checks.aligned_state(state.previous_grad, grads)
+        grads = mesh_axes.sharded_like(grads, previous)
         # One overflowing batch, which `apply_if_finite` may skip, must not spoil the next step.
         kept = lambda g, old: jnp.where(jnp.isfinite(g).all(), g.astype(old.dtype), old)
         return correct(updates, previous), MARSState(jax.tree.map(kept, grads, previous))
 
     def init_fn(params: optax.Params) -> MARSState:
         is_one_vector = isinstance(params, jax.Array) and params.ndim == 1
-        if is_one_vector and not _checks.is_traced(min_ndim) and min_ndim > 1:
+        if is_one_vector and not checks.is_traced(min_ndim) and min_ndim > 1:
             warnings.warn(
                 f"`mars` will correct nothing: it has one vector, and `min_ndim` is {min_ndim}. "
                 "Lower that, or if it is inside `optax.flatten`, chain it before the wrapper.",
                 stacklevel=2,
             )
-        return MARSState(_precision.wide_zeros(params))
+        return MARSState(precision.wide_zeros(params))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
@@ -112,35 +112,35 @@ def exact_mars(
     """
     correct = _corrector(gamma, b1, clip, min_ndim, max_ndim)
 
-    @_memory.wherever_the_state_is
+    @offloading.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,
         params: optax.Params | None = None,
         *,
-        snapshot_grad_fn: _correction.GradFn | None = None,
+        snapshot_grad_fn: Callable[[optax.Params], optax.Updates] | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, ExactMARSState]:
         del extra_args
-        _correction.check_state(state, ExactMARSState)
+        state_fields.check_state(state, ExactMARSState)
         if params is None or not callable(snapshot_grad_fn):
             raise ValueError(
                 "`exact_mars` needs the parameters in `update`, and `snapshot_grad_fn`, a function "
                 "from parameters to this batch's gradient. `mars` needs neither."
             )
-        _checks.aligned_state(state.previous_params, params)
-        previous = _axes.sharded_like(state.previous_params, params)
+        checks.aligned_state(state.previous_params, params)
+        previous = mesh_axes.sharded_like(state.previous_params, params)
         previous = snapshot_grad_fn(_or_current(previous, params))
         remedy = "It must match the gradients leaf for leaf, so chain `exact_mars` before any mask."
-        previous = _checks.aligned("snapshot_grad_fn(previous)", previous, updates, remedy)
-        params = _checks.aligned("params", params, state.previous_params, remedy)
-        params = _axes.sharded_like(params, state.previous_params)
-        return correct(updates, previous), ExactMARSState(_correction.copy(params))
+        previous = checks.aligned("snapshot_grad_fn(previous)", previous, updates, remedy)
+        params = checks.aligned("params", params, state.previous_params, remedy)
+        params = mesh_axes.sharded_like(params, state.previous_params)
+        return correct(updates, previous), ExactMARSState(state_fields.copy(params))
 
     def init_fn(params: optax.Params) -> ExactMARSState:
-        is_abstract = lambda p: isinstance(p, jax.ShapeDtypeStruct) and _precision.is_inexact(p)
+        is_abstract = lambda p: isinstance(p, jax.ShapeDtypeStruct) and precision.is_inexact(p)
         unknown = lambda p: jnp.full_like(p, jnp.nan) if is_abstract(p) else p
-        return ExactMARSState(_correction.copy(jax.tree.map(unknown, params)))
+        return ExactMARSState(state_fields.copy(jax.tree.map(unknown, params)))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
@@ -148,32 +148,35 @@ def exact_mars(
 def _or_current(previous: optax.Params, params: optax.Params) -> optax.Params:
     """After an `init` on shapes alone the previous parameters are NaN, and the current stand in."""
     leaves = jax.tree.leaves(previous)
-    floats = [leaf for leaf in leaves if _precision.is_inexact(leaf) and jnp.size(leaf)]
+    floats = [leaf for leaf in leaves if precision.is_inexact(leaf) and jnp.size(leaf)]
     if not floats:
         return previous
     unknown = jnp.isnan(min(floats, key=jnp.size)).all()
-    current = _checks.aligned_state(params, previous)
+    current = checks.aligned_state(params, previous)
     return optax.tree.where(unknown, current, previous)
 
 
 def _corrector(
     gamma: float, b1: float, clip: float | None, min_ndim: int, max_ndim: int | None
 ) -> Callable[..., Any]:
-    _checks.finite_number("gamma", gamma)
-    _checks.share("b1", b1, 0.95)
+    checks.finite_number("gamma", gamma)
+    checks.share("b1", b1, 0.95)
     if clip is not None:
-        _checks.finite_number("clip", clip)
-        if not _checks.is_traced(clip) and clip <= 0:
+        checks.finite_number("clip", clip)
+        if not checks.is_traced(clip) and clip <= 0:
             raise ValueError(f"`clip` must be above 0, got {clip}. Pass None for no limit.")
 
     def leaf(grad: Any, previous: Any) -> Any:
-        if _precision.is_float0(grad):
+        if precision.is_float0(grad):
             return grad
-        grad, dtype = _axes.sharded_like(jnp.asarray(grad), previous), _precision.wide_dtype(grad)
+        grad, dtype = (
+            mesh_axes.sharded_like(jnp.asarray(grad), previous),
+            precision.wide_dtype(grad),
+        )
         g, strength = grad.astype(dtype), jnp.asarray(gamma * b1 / (1 - b1), dtype)
         c = g + strength * (g - jnp.asarray(previous, dtype))
         if clip is not None:
-            norm = jnp.sqrt(_precision.real_product(c, c).sum())
+            norm = jnp.sqrt(precision.real_product(c, c).sum())
             c = c / jnp.maximum(1, norm / jnp.asarray(clip, norm.dtype)).astype(dtype)
         chosen = (grad.ndim >= min_ndim) & (max_ndim is None or grad.ndim <= max_ndim)
         return jnp.where(chosen, c.astype(grad.dtype), grad)

@@ -13,6 +13,15 @@ import optax
 Mask = Any  # None, a tree of bools that is a prefix of the parameters, or a function to one.
 
 
+class PenaltyState(optax.ScaleByScheduleState):
+    """State of `prox.transform` with a penalty. Its field, `count`, is a stored format.
+
+    A constraint has the plain `ScaleByScheduleState`, since projecting too often does no harm.
+    """
+
+    __slots__ = ()
+
+
 class Term(NamedTuple):
     """Its functions see the parameters with None in place of each leaf that is not chosen."""
 
@@ -138,7 +147,7 @@ def _choose(mask: Any, tree: Any) -> Any:
 def _flags(mask: Mask, params: Any) -> Any:
     if callable(mask) and jax.tree_util.all_leaves([mask]):
         mask = mask(params)
-    flags = _spread("mask", True if mask is None else mask, params)
+    flags = _broadcast("mask", True if mask is None else mask, params)
     if not all(isinstance(flag, bool | np.bool_) for flag in jax.tree.leaves(flags)):
         raise TypeError(
             "`mask` must hold True or False for each leaf. To treat a leaf's elements "
@@ -149,9 +158,9 @@ def _flags(mask: Mask, params: Any) -> Any:
     return flags
 
 
-def _spread(name: str, prefix: Any, params: Any) -> Any:
+def _broadcast(name: str, prefix: Any, params: Any) -> Any:
     try:
-        return jax.tree.map(lambda x, part: jax.tree.map(lambda _: x, part), prefix, params)
+        return jax.tree.broadcast(prefix, params)
     except ValueError as error:
         raise ValueError(
             f"`{name}` has the structure {jax.tree.structure(prefix)}, which is no prefix of the "
@@ -172,7 +181,7 @@ def _per_leaf(name: str, value: Any, params: Any, mask: Any) -> Any:
         real = jnp.finfo(jnp.result_type(param)).dtype
         return jnp.broadcast_to(jnp.asarray(value, real), np.shape(param))
 
-    return jax.tree.map_with_path(fit, params, _spread(name, value, params), mask)
+    return jax.tree.map_with_path(fit, params, _broadcast(name, value, params), mask)
 
 
 def _merge(tree: Any, choose: Callable[[Any], Any], new: Any) -> Any:

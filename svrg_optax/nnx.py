@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from flax import nnx
 
-from svrg_optax import _snapshot
+from svrg_optax._chain import snapshots
 from svrg_optax._passes import devices
 from svrg_optax._passes import full_grad as _full_grad
 
@@ -100,7 +100,7 @@ def take_snapshot(optimizer: nnx.Optimizer, model: nnx.Module, full_grad: nnx.St
     """:func:`svrg_optax.take_snapshot` for an `nnx.Optimizer`, which it updates in place."""
     params = nnx.state(model, optimizer.wrt)
     bare = jax.tree.map(lambda x: jax.tree.leaves(x)[0], optimizer.opt_state, is_leaf=_is_variable)
-    nnx.update(optimizer.opt_state, nnx.state(_snapshot.take_snapshot(bare, params, full_grad)))
+    nnx.update(optimizer.opt_state, nnx.state(snapshots.take_snapshot(bare, params, full_grad)))
 
 
 @jax.tree_util.register_dataclass

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _checks, _inputs, _precision
-from svrg_optax._prox import Mask, Prox, ProxLike, Term
-from svrg_optax._prox_link import PenaltyState
+from svrg_optax._base import checks, conversion, precision
+from svrg_optax._prox import Mask, PenaltyState, Prox, ProxLike, Term
 
 __all__ = [
     "Prox",
@@ -98,12 +97,12 @@ def group_lasso(strength: Any, groups: Any = None, *, mask: Mask = None) -> Prox
         return reduce(leaf.ravel(), index.ravel(), len(names)), index
 
     def norms(w: jax.Array) -> tuple[jax.Array, Any]:
-        squares, index = per_group(jax.ops.segment_sum, _precision.real_product(w, w))
+        squares, index = per_group(jax.ops.segment_sum, precision.real_product(w, w))
         return jnp.sqrt(squares), index
 
     def shrink(strength: Any, w: jax.Array, step: jax.Array) -> jax.Array:
         size, index = norms(w)
-        share = _precision.safe_ratio(jnp.asarray(strength, size.dtype), size)[index]
+        share = precision.safe_ratio(jnp.asarray(strength, size.dtype), size)[index]
         factor = 1 - step.real * share.reshape(np.shape(w))
         return jnp.where(factor <= 0, 0, w * factor)
 
@@ -128,7 +127,7 @@ def box(lower: Any = -np.inf, upper: Any = np.inf, *, mask: Mask = None) -> Prox
     if lower is None or upper is None:
         raise TypeError("A bound of `box` is None. Leave it out, or pass an infinity.")
     lower, upper = _read("lower", lower), _read("upper", upper)
-    if not _checks.is_traced((lower, upper)) and not _at_most(lower, upper):
+    if not checks.is_traced((lower, upper)) and not _at_most(lower, upper):
         raise ValueError(f"`box` needs `lower <= upper`, got {lower} and {upper}.")
     apply = lambda p, _, s: jax.tree.map(jnp.clip, p, s["lower"], s["upper"])
     settings = {"lower": lower, "upper": upper}
@@ -214,7 +213,7 @@ def transform(
     """
     prox = _checked(prox)
     if not callable(learning_rate):
-        _checks.finite_number("learning_rate", learning_rate)
+        checks.finite_number("learning_rate", learning_rate)
         _in_range("learning_rate", learning_rate)
 
     def init_fn(params: optax.Params) -> optax.ScaleByScheduleState:
@@ -272,7 +271,7 @@ def _read(name: str, tree: Any) -> Any:
     def read(path: Any, leaf: Any) -> Any:
         is_foreign = hasattr(leaf, "__array__") and type(leaf) is not np.ndarray
         if is_foreign and not isinstance(leaf, np.generic):
-            return _inputs.as_arrays(leaf, f"`{name}`", path)
+            return conversion.as_arrays(leaf, f"`{name}`", path)
         return leaf
 
     return jax.tree.map_with_path(read, tree)
@@ -281,7 +280,7 @@ def _read(name: str, tree: Any) -> Any:
 def _in_range(name: str, tree: Any, top: float = np.inf) -> Any:
     tree = _read(name, tree)
     for value in jax.tree.leaves(tree, is_leaf=lambda x: x is None):
-        if _checks.is_traced(value):
+        if checks.is_traced(value):
             continue
         array = np.asarray(value)
         if array.dtype.kind not in "fiuV":

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks
+from svrg_optax._base import checks
 
 __all__ = [
     "double_geometric",
@@ -47,7 +47,7 @@ def geometric(alpha0: float, epochs: int, steps_per_epoch: int) -> optax.Schedul
     """`alpha0 (0.01 / alpha0)^(s/T)`."""
     formula = lambda left: alpha0**left * _FLOOR ** (1 - left)
     schedule = _schedule(formula, alpha0, epochs, steps_per_epoch)
-    if not _checks.is_traced(alpha0) and alpha0 <= 0:
+    if not checks.is_traced(alpha0) and alpha0 <= 0:
         raise ValueError(
             f"`alpha0` must be positive in a geometric schedule, got {alpha0}. "
             "Use `alpha_svrg(0.0)` for no correction."
@@ -81,7 +81,7 @@ def early(
     The linear part lasts `round(fraction * epochs)` epochs, and at least one.
     """
     start = linear(alpha0, epochs, steps_per_epoch)
-    _checks.finite_number("fraction", fraction)
+    checks.finite_number("fraction", fraction)
     if not 0 < fraction <= 1:
         raise ValueError(f"`fraction` must be in (0, 1], got {fraction}. It is a share of epochs.")
     switch = max(1, round(fraction * epochs)) * steps_per_epoch
@@ -100,9 +100,9 @@ _Formula = Callable[..., jax.Array]
 
 def _schedule(formula: _Formula, alpha0: float, epochs: int, steps: int) -> optax.Schedule:
     """Calls `formula` with the share of the epochs that is left."""
-    _checks.finite_number("alpha0", alpha0)
-    _checks.positive_integer("epochs", epochs)
-    _checks.positive_integer("steps_per_epoch", steps)
+    checks.finite_number("alpha0", alpha0)
+    checks.positive_integer("epochs", epochs)
+    checks.positive_integer("steps_per_epoch", steps)
     return lambda count: formula(_left(count // steps, epochs))
 
 

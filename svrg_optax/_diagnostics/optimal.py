@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks, _precision
+from svrg_optax._base import checks, precision
+from svrg_optax._base.precision import real_product, safe_ratio
 from svrg_optax._diagnostics import pairs
 from svrg_optax._passes import devices
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
-from svrg_optax._precision import real_product, safe_ratio
 
 _LIMIT = 2.0  # The paper's experiments clip the coefficient to this magnitude.
 
@@ -40,16 +40,16 @@ def optimal_coefficient(grads: optax.Updates, snapshot_grads: optax.Updates) -> 
         >>> print(svrg.optimal_coefficient(jnp.array([1.0, 2.0]), jnp.array([0.0, 4.0])))
         0.25
     """
-    _checks.batch_count("grads", grads)
+    checks.batch_count("grads", grads)
     remedy = "Stack the gradients of the same batches as in `grads`."
-    snapshot_grads = _checks.aligned("snapshot_grads", snapshot_grads, grads, remedy)
+    snapshot_grads = checks.aligned("snapshot_grads", snapshot_grads, grads, remedy)
 
     def leaf(g: jax.Array, h: jax.Array) -> jax.Array:
-        dtype = _precision.wide_dtype(g, h)
-        g, h = (_precision.centred(jnp.asarray(x, dtype)) for x in (g, h))
+        dtype = precision.wide_dtype(g, h)
+        g, h = (precision.centred(jnp.asarray(x, dtype)) for x in (g, h))
         return _slope(real_product(h, g).sum(axis=0), real_product(h, h).sum(axis=0))
 
-    return jax.tree.map(leaf, *_precision.without_float0((grads, snapshot_grads)))
+    return jax.tree.map(leaf, *precision.without_float0((grads, snapshot_grads)))
 
 
 def coefficient_statistics(
@@ -86,7 +86,7 @@ def coefficient_statistics(
         key: Any = None,
         snapshot_grads: Sequence[optax.Updates] | None = None,
     ) -> CoefficientStatistics:
-        snapshot = _checks.aligned("snapshot", snapshot, params, "It must match `params`.")
+        snapshot = checks.aligned("snapshot", snapshot, params, "It must match `params`.")
         inputs = devices.from_host(loss.inputs(params, args, key))
         at_snapshot = inputs._replace(params=devices.from_host(snapshot))
         leaves, structure = jax.tree.flatten(inputs.params)
@@ -95,7 +95,7 @@ def coefficient_statistics(
             other = pairs.source(batch, at_snapshot, snapshot_grads)
             # Waiting here keeps the loader one batch ahead of the device, and no more.
             moments = add(jax.block_until_ready(moments), count, batch, inputs, other)
-        _checks.several_batches("batches", count)
+        checks.several_batches("batches", count)
         return CoefficientStatistics(*(jax.tree.unflatten(structure, x) for x in _finish(moments)))
 
     return stream
@@ -118,12 +118,12 @@ class _Moments(NamedTuple):
 
 
 def _no_moments(leaves: list[jax.Array]) -> list[_Moments]:
-    kinds = 4 * [_precision.wide_zeros] + 3 * [_real_zeros]
+    kinds = 4 * [precision.wide_zeros] + 3 * [_real_zeros]
     return list(map(_Moments, *(devices.like(leaves, zeros) for zeros in kinds)))
 
 
 def _real_zeros(leaves: list[jax.Array]) -> list[jax.Array]:
-    return [zeros.real for zeros in _precision.wide_zeros(leaves)]
+    return [zeros.real for zeros in precision.wide_zeros(leaves)]
 
 
 def _add(old: _Moments, g: jax.Array, h: jax.Array, count: int) -> _Moments:

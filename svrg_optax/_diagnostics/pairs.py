@@ -5,9 +5,10 @@ from typing import Any
 
 import optax
 
-from svrg_optax import _checks, _correction
+from svrg_optax._base import checks
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss
+from svrg_optax._storage import formats
 
 
 def source(batch: Batch, at_snapshot: Inputs, cache: Sequence[optax.Updates] | None) -> Any:
@@ -27,5 +28,5 @@ def gradients(loss: Loss, batch: Batch, inputs: Inputs, other: Any) -> tuple[Any
     grads = loss.grad(inputs, batch)
     if isinstance(other, Inputs):
         other = loss.grad(other, batch)
-    other = _correction.decoded(other, grads)
-    return grads, _checks.aligned("snapshot_grads", other, grads, "Pass a gradient for each batch.")
+    other = formats.decode_tree(other, grads)
+    return grads, checks.aligned("snapshot_grads", other, grads, "Pass a gradient for each batch.")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _checks, _correction, _precision
+from svrg_optax._base import checks, precision, state_fields
 from svrg_optax._diagnostics import pairs
 from svrg_optax._passes import devices
 from svrg_optax._passes.batches import Batch
@@ -48,9 +48,9 @@ def gradient_variance(grads: optax.Updates) -> GradientVariance:
         >>> print(*svrg.gradient_variance(jnp.array([[1.0, 0.0], [-1.0, 0.0]])))
         1.0 1.0 1.0
     """
-    count = _checks.batch_count("grads", grads)
-    leaves = jax.tree.leaves(_precision.widen(grads))
-    dtype = _precision.real_dtype(grads)
+    count = checks.batch_count("grads", grads)
+    leaves = jax.tree.leaves(precision.widen(grads))
+    dtype = precision.real_dtype(grads)
     return _measure(lambda: (leaf.reshape(count, -1) for leaf in leaves), dtype)
 
 
@@ -93,19 +93,19 @@ def variance_report(
         snapshot_grads: Sequence[optax.Updates] | None = None,
     ) -> VarianceReport:
         remedy = "It must match `params`."
-        snapshot = _checks.aligned("snapshot", snapshot, params, remedy)
+        snapshot = checks.aligned("snapshot", snapshot, params, remedy)
         inputs = devices.from_host(loss.inputs(params, args, key))
         at_snapshot = inputs._replace(params=devices.from_host(snapshot))
-        alpha = _as_row(_correction.coefficient_tree(coefficient, params), inputs.params)
+        alpha = _as_row(state_fields.coefficient_tree(coefficient, params), inputs.params)
         if full_grad is not None:
-            full_grad = _checks.aligned("full_grad", full_grad, params, remedy)
+            full_grad = checks.aligned("full_grad", full_grad, params, remedy)
 
         corrects, held, weights = alpha.any(), [], []
         for batch, weight in loss.weighed(batches):
             other = pairs.source(batch, at_snapshot, snapshot_grads) if corrects else None
             held.append(jax.device_get(rows(batch, inputs, other)))
             weights.append(weight)
-        _checks.several_batches("batches", len(held))
+        checks.several_batches("batches", len(held))
 
         def measure(row: Callable[..., np.ndarray]) -> GradientVariance:
             def chunks() -> Iterator[jax.Array]:
@@ -113,7 +113,7 @@ def variance_report(
                     at = slice(start, start + _CHUNK)
                     yield jax.device_put(np.stack([row(at, *grads) for grads in held]))
 
-            return _measure(chunks, _precision.real_dtype(params))
+            return _measure(chunks, precision.real_dtype(params))
 
         raw = measure(lambda at, g, *_: g[at])
         if not corrects:
@@ -122,7 +122,7 @@ def variance_report(
         if full_grad is None:
             mean = sum(w * h for w, (_, h) in zip(weights, held, strict=True)) / sum(weights)
         else:
-            mean = _as_row(_precision.without_float0(full_grad), inputs.params)
+            mean = _as_row(precision.without_float0(full_grad), inputs.params)
         return VarianceReport(raw, measure(lambda at, g, h: g[at] - alpha[at] * (h[at] - mean[at])))
 
     return report
@@ -130,7 +130,7 @@ def variance_report(
 
 def _flatten(tree: Any) -> jax.Array:
     leaves = jax.tree.leaves(tree)
-    dtype = _precision.wide_dtype(*leaves)
+    dtype = precision.wide_dtype(*leaves)
     return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
 
 
@@ -165,12 +165,12 @@ def _metrics(gram: jax.Array, spread: jax.Array) -> GradientVariance:
 
 @jax.jit
 def _squared_norms(block: jax.Array) -> jax.Array:
-    return _precision.real_product(block, block).sum(axis=1)
+    return precision.real_product(block, block).sum(axis=1)
 
 
 @jax.jit
 def _block_sums(block: jax.Array, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    centred = _precision.centred(block)
+    centred = precision.centred(block)
     products = jnp.matmul(centred.conj(), centred.T, precision="highest").real
-    units = _precision.centred(_precision.safe_ratio(block, norms[:, None].astype(block.dtype)))
+    units = precision.centred(precision.safe_ratio(block, norms[:, None].astype(block.dtype)))
     return products.astype(norms.dtype), _squared_norms(units).sum().astype(norms.dtype)

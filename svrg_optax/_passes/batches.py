@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental.sparse import JAXSparse
 
-from svrg_optax import _checks, _inputs
+from svrg_optax._base import checks, conversion
 from svrg_optax._passes import ends, mistakes
 
 NO_BATCHES = (
@@ -39,7 +39,7 @@ def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> 
     seen: dict[tuple[int, ...], str] = {}
     name = "batch {} in `batches`".format
     # A copy, because dispatch is asynchronous and a loader may refill its buffer.
-    hold = lambda data, position: _inputs.as_arrays(data, name(position), copy=True)
+    hold = lambda data, position: conversion.as_arrays(data, name(position), copy=True)
     for position, data in enumerate(ends.one_epoch(batches, hold)):
         if by_length:
             if not length(data, name(position)):
@@ -52,7 +52,7 @@ def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> 
 
 def length(data: Any, name: str = "the batch") -> int:
     """The length of axis 0. That of a sparse matrix is its rows, and not its non-zeros."""
-    return _checks.leading_length(name, data, _NO_LENGTH, is_leaf=_is_sparse)
+    return checks.leading_length(name, data, _NO_LENGTH, is_leaf=_is_sparse)
 
 
 def has_sparse(data: Any) -> bool:

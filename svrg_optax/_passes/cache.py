@@ -12,10 +12,11 @@ import optax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from svrg_optax import _checks, _sharding, _storage
+from svrg_optax._base import checks
 from svrg_optax._passes import devices, ends, partitioned, sums
 from svrg_optax._passes.batches import NO_BATCHES, Batch
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
+from svrg_optax._storage import formats, splitting
 
 # A float16 cache is refused if it is off by this share of the gradients' length. Rounding alone
 # is off by less than a thousandth.
@@ -29,7 +30,7 @@ def cached_full_grad(
     weight_fn: WeightFn | None = None,
     dtype: DTypeLike | None = None,
     host: bool = False,
-    max_bytes: int = _storage.MAX_BYTES,
+    max_bytes: int = formats.MAX_BYTES,
     mesh: Mesh | None = None,
     axis_name: str = "data",
 ) -> Callable[..., tuple[optax.Updates, list[optax.Updates]]]:
@@ -60,11 +61,11 @@ def cached_full_grad(
             Under `jax.distributed`, every process passes the same global arrays as batches.
         axis_name: The axis of `mesh` that splits the data.
     """
-    _storage.check_dtype(dtype)
-    _checks.positive_integer("max_bytes", max_bytes)
+    formats.check_dtype(dtype)
+    checks.positive_integer("max_bytes", max_bytes)
     loss = Loss(loss_fn, has_aux, weight_fn)
     if mesh is not None:
-        devices.check_axis(mesh, axis_name)
+        checks.mesh_axis(mesh, axis_name)
 
     @functools.cache
     def kernel(shardings: tuple[Any, ...]) -> Callable[..., Any]:
@@ -83,11 +84,11 @@ def cached_full_grad(
         limit = _length(batches) if num_batches is None else num_batches
         leaves, structure = jax.tree.flatten(params)
         shardings = tuple(_shardings(p, dtype, None if host else mesh, axis_name) for p in leaves)
-        size = _storage.cache_bytes(params, limit, dtype=dtype)
+        size = formats.cache_bytes(params, limit, dtype=dtype)
         if not host:
             size = sum(map(functools.partial(_bytes_on_a_device, limit, dtype), leaves, shardings))
         remedy = "use larger batches, spread it over a `mesh`, or recompute with `snapshot_grad_fn`"
-        _storage.check_size(limit, size, max_bytes, "the host" if host else "a device", remedy)
+        formats.check_size(limit, size, max_bytes, "the host" if host else "a device", remedy)
         cache: list[optax.Updates] = []
         losses: list[Any] = []
         inputs = loss.inputs(params, args, key)
@@ -128,18 +129,18 @@ def _add(
     entry, terms, lost = [], [], []
     for grad, param in zip(*map(jax.tree.leaves, (grads, inputs.params)), strict=True):
         grad = jnp.where((weight != 0) | jnp.isfinite(grad), grad, 0)
-        stored, values = _storage.encode(grad, _storage.dtype_for(param, dtype))
+        stored, values = formats.encode(grad, formats.dtype_for(param, dtype))
         entry.append(stored)
-        if _storage.dtype_of(stored) == jnp.float16 != grad.dtype:
+        if formats.dtype_of(stored) == jnp.float16 != grad.dtype:
             lost.append(jnp.array([jnp.square(x).sum() for x in (grad, values - grad)]))
-        terms.append(values if _storage.is_quantised(stored) else _in_range(grad, stored, values))
+        terms.append(values if formats.is_quantised(stored) else _in_range(grad, stored, values))
     total = sums.add_weighted(total, jax.tree.unflatten(jax.tree.structure(total), terms), weight)
     return total, weight, tuple(entry), sum(lost) if lost else None
 
 
 def _check_range(losses: list[Any]) -> None:
     """Each of `losses` is None, or the squared lengths of a gradient and of its float16's error."""
-    if losses[0] is None or _checks.is_traced(losses):
+    if losses[0] is None or checks.is_traced(losses):
         return
     size, error = np.sum(jax.device_get(losses), axis=0)
     if np.isfinite(size) and error > _MOST_LOST**2 * size:
@@ -160,21 +161,21 @@ def _in_range(grad: jax.Array, stored: jax.Array, values: jax.Array) -> jax.Arra
 
 def _shardings(param: Any, dtype: DTypeLike | None, mesh: Mesh | None, axis_name: str) -> Any:
     """Those of a parameter's entry, or None if the entry follows the parameter."""
-    if mesh is None or not _sharding.own_or_replicated(param, mesh).is_fully_replicated:
+    if mesh is None or not splitting.own_or_replicated(param, mesh).is_fully_replicated:
         return None
-    return _sharding.split(_storage.described(param, dtype), param, mesh, axis_name)
+    return splitting.split(formats.described(param, dtype), param, mesh, axis_name)
 
 
 def _bytes_on_a_device(count: int, dtype: DTypeLike | None, param: Any, shardings: Any) -> int:
     if shardings is None:
-        return _sharding.bytes_on_a_device(_storage.described_rows(param, dtype, count), param)
+        return splitting.bytes_on_a_device(formats.described_rows(param, dtype, count), param)
     part = lambda x, sharding: math.prod(sharding.shard_shape(x.shape)) * x.dtype.itemsize
-    parts = jax.tree.map(part, _storage.described(param, dtype), shardings)
+    parts = jax.tree.map(part, formats.described(param, dtype), shardings)
     return int(count) * sum(jax.tree.leaves(parts))
 
 
 def _sharded(batch: Batch, mesh: Mesh, axis_name: str) -> Batch:
-    if mesh.is_multi_process and not (devices.is_global(batch) or _checks.is_traced(batch)):
+    if mesh.is_multi_process and not (devices.is_global(batch) or checks.is_traced(batch)):
         raise ValueError(
             f"Batch {batch.position} is local to this process, but a cache on a mesh of several "
             "processes holds the gradients of global batches. Make each one with "

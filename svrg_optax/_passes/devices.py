@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, Sharding
 
-from svrg_optax import _checks, _compat
+from svrg_optax._base import checks, compat
 
 
 def outside_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -21,7 +21,7 @@ def outside_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any, **keywords: Any) -> Any:
         if jax.sharding.get_abstract_mesh().empty or tracing(args):
             return function(*args, **keywords)
-        with _compat.no_mesh():
+        with compat.no_mesh():
             return function(*args, **keywords)
 
     return call
@@ -29,7 +29,7 @@ def outside_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def tracing(tree: Any) -> bool:
     """Whether `tree` is traced, or this call is inside `jit`, where new arrays would be."""
-    return _checks.is_traced((tree, jax.device_put(np.zeros(0), jax.local_devices()[0])))
+    return checks.is_traced((tree, jax.device_put(np.zeros(0), jax.local_devices()[0])))
 
 
 def from_host(tree: Any) -> Any:
@@ -49,14 +49,6 @@ def where_inputs_are(jitted: Callable[..., Any]) -> Callable[..., Any]:
             return jitted(*args)
 
     return call
-
-
-def check_axis(mesh: Mesh, axis: str) -> None:
-    if axis not in mesh.axis_names:
-        raise ValueError(
-            f"`mesh` has the axes {mesh.axis_names}, and none is {axis!r}. "
-            "Pass the one that splits the data as `axis_name`."
-        )
 
 
 def replicated(mesh: Mesh | AbstractMesh) -> NamedSharding:
@@ -113,7 +105,7 @@ def stack(rows: Sequence[Any], sharding: NamedSharding) -> jax.Array:
 
 def like(params: Any, make: Callable[[Any], Any]) -> Any:
     """Computes `make(params)`, a tree of the same shapes, straight into the same shardings."""
-    if _checks.is_traced(params):
+    if checks.is_traced(params):
         return make(params)
     shardings = jax.tree.map(_chosen_sharding, params)
     return outside_mesh(where_inputs_are(jax.jit(make, out_shardings=shardings)))(params)
@@ -130,7 +122,7 @@ def place_like(params: Any, grads: Any) -> Any:
 
 
 def _is_concrete(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not _checks.is_traced(leaf)
+    return isinstance(leaf, jax.Array) and not checks.is_traced(leaf)
 
 
 def _chosen_sharding(leaf: Any) -> Sharding | None:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from svrg_optax import _compat
+from svrg_optax._base import compat
 
 # A loader's `len` is often short by a last batch for each worker. This many more are held and used.
 _MOST_EXTRA = 8
@@ -91,4 +91,4 @@ def _is_endless_grain(stage: Any) -> bool:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=2, **_compat.AT_THE_CALLER)
+    warnings.warn(message, UserWarning, stacklevel=2, **compat.AT_THE_CALLER)

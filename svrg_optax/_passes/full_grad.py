@@ -8,6 +8,7 @@ import jax
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from svrg_optax._base import checks
 from svrg_optax._passes import devices, local, partitioned, processes, sums
 from svrg_optax._passes.batches import peek
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
@@ -118,7 +119,7 @@ def _as_placed(loss: Loss) -> FullGradFn:
 
 
 def _on_mesh(loss: Loss, mesh: Mesh, axis: str, separable: bool) -> FullGradFn:
-    devices.check_axis(mesh, axis)
+    checks.mesh_axis(mesh, axis)
     own = processes.local_mesh(mesh, axis)
     rows = NamedSharding(own, PartitionSpec(axis))
     on_all, on_own = (partitioned.summer(loss, each, axis) for each in (mesh, own))

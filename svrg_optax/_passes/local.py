@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svrg_optax import _compat, _precision
+from svrg_optax._base import compat, precision
 from svrg_optax._passes import devices, rounds, sums
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss
@@ -36,7 +36,7 @@ def pmap_kernel(loss: Loss) -> tuple[Kernel, NamedSharding]:
     # No loss names this axis by chance. A mean over it would mix unrelated batches.
     axis, members = "_svrg_batches", jax.local_devices()
     rows = NamedSharding(Mesh(np.array(members), (axis,)), PartitionSpec(axis))
-    if not _compat.PMAP_TAKES_MESH_ARRAYS:
+    if not compat.PMAP_TAKES_MESH_ARRAYS:
         return mesh_kernel(loss, rows), rows
     step = functools.partial(_add, loss)
     return jax.pmap(step, axis, in_axes=(0, 0, None), devices=members, donate_argnums=0), rows
@@ -71,5 +71,5 @@ def _add(loss: Loss, total: Any, item: rounds.Round, inputs: Inputs) -> Any:
 
 @functools.cache
 def _stacked_zeros(rows: NamedSharding) -> Any:
-    zeros = lambda p: jnp.zeros((rounds.width(rows), *p.shape), _precision.wide_dtype(p))
+    zeros = lambda p: jnp.zeros((rounds.width(rows), *p.shape), precision.wide_dtype(p))
     return jax.jit(lambda params: jax.tree.map(zeros, params), out_shardings=rows)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _precision
+from svrg_optax._base import precision
 from svrg_optax._passes import batches, devices, mistakes, sums
 from svrg_optax._passes.batches import Batch
 
@@ -71,7 +71,7 @@ class Loss:
     def grad(self, inputs: Inputs, batch: Batch) -> optax.Updates:
         """The batch's gradient, with float32 zeros for parameters that have none."""
         leaves = jax.tree.leaves(inputs.params)
-        if leaves and not any(map(_precision.is_inexact, leaves)):
+        if leaves and not any(map(precision.is_inexact, leaves)):
             raise TypeError("`params` has no floating-point leaf, so no gradient. Cast it.")
         keywords = {}
         if inputs.key is not None:
@@ -88,7 +88,7 @@ class Loss:
 
         grad = jax.grad(value, allow_int=True)
         try:
-            return _precision.without_float0(grad(inputs.params, batch.data, inputs.args))
+            return precision.without_float0(grad(inputs.params, batch.data, inputs.args))
         except (TypeError, ValueError) as error:  # JAX reports shapes that do not fit so.
             _check_not_static(inputs.args, error)
             mistakes.note_pmap_axis(error, inputs.params, batch.data)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from svrg_optax import _checks, _compat, _precision
+from svrg_optax._base import checks, compat, precision
 
 _ONE_COPY = "Pass one copy: `jax.tree.map(lambda x: x[0], params)`, and likewise for `*args`."
 _MERGE = "Merge each leaf's first two axes: `x.reshape(-1, *x.shape[2:])`."
@@ -64,7 +64,7 @@ def check_examples_on_axis_0(seen: dict[tuple[int, ...], str], *, for_pmap: bool
 
 def check_not_replicas(params: Any, *, for_pmap: bool) -> None:
     """A loss may broadcast over parameters that are stacked for pmap, and give each a share."""
-    if _checks.is_traced(params) or not _has_device_axis(params):
+    if checks.is_traced(params) or not _has_device_axis(params):
         return
     if not jax.device_get(_are_replicas(jax.device_put(params))):
         return
@@ -97,10 +97,10 @@ def _has_device_axis(tree: Any) -> bool:
 @jax.jit
 def _are_replicas(params: Any) -> jax.Array:
     """Constant leaves, such as initial zeros, repeat along any axis and so show nothing."""
-    leaves = [x.real for x in jax.tree.leaves(params) if _precision.is_inexact(x) and x.size]
+    leaves = [x.real for x in jax.tree.leaves(params) if precision.is_inexact(x) and x.size]
     repeats = [(x.max(axis=0) == x.min(axis=0)).all() for x in leaves]
     return jnp.array(repeats).all() & jnp.array([x.max() > x.min() for x in leaves]).any()
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=2, **_compat.AT_THE_CALLER)
+    warnings.warn(message, UserWarning, stacklevel=2, **compat.AT_THE_CALLER)

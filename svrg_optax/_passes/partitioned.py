@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svrg_optax import _checks
+from svrg_optax._base import checks
 from svrg_optax._passes import devices, sums
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss
@@ -30,7 +30,7 @@ def summer(loss: Loss, mesh: Mesh, axis: str) -> Callable[[Iterable[Batch], Inpu
 
 def shard(leaf: Any, mesh: Mesh, axis: str) -> jax.Array:
     """Keeps the user's own sharding. Otherwise shards axis 0 if it divides, or replicates."""
-    if _checks.is_traced(leaf):
+    if checks.is_traced(leaf):
         if any(jax.typeof(leaf).sharding.spec):
             return leaf
     elif devices.is_on(leaf, mesh) and not leaf.is_fully_replicated:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from svrg_optax import _checks, _precision
+from svrg_optax._base import checks, precision
 from svrg_optax._passes import batches, devices
 
 # Terms are summed in blocks, and then the blocks. One running float32 sum of 10,000 like terms
@@ -39,7 +39,7 @@ def over(stream: Iterable[Any], start: Callable[[], Any], add: Callable[[Any, An
 
 def checked_weight(weights: Any, positions: Any) -> Any:
     """Sums the weights of the batches at `positions`. Under `jit`, a bad one gives NaN."""
-    if _checks.is_traced(weights):
+    if checks.is_traced(weights):
         return jnp.where(weights >= 0, weights, jnp.nan)
     weights = np.ravel(jax.device_get(weights)).tolist()
     for weight, position in zip(weights, np.ravel(positions), strict=True):
@@ -58,11 +58,11 @@ def add_weighted(total: Any, grads: Any, weight: jax.Array) -> Any:
 
 
 def zeros(params: Any) -> Any:
-    return devices.like(params, _precision.wide_zeros)
+    return devices.like(params, precision.wide_zeros)
 
 
 def mean(result: Sum) -> Any:
-    if not _checks.is_traced(result.weight) and not result.weight:
+    if not checks.is_traced(result.weight) and not result.weight:
         raise ValueError(batches.NO_BATCHES)
     return _divide(result.total, result.weight)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svrg_optax import _checks, _inputs
+from svrg_optax._base import checks, conversion
 from svrg_optax._passes import devices
 from svrg_optax._solver import source, sparse
 from svrg_optax._solver.source import Kernel, Problem
@@ -64,16 +64,16 @@ class Arrays:
         axis: str,
         rng: np.random.Generator,
     ) -> None:
-        read = lambda path, x: x if sparse.is_sparse(x) else _inputs.as_arrays(x, "`data`", path)
+        read = lambda path, x: x if sparse.is_sparse(x) else conversion.as_arrays(x, "`data`", path)
         data = jax.tree.map_with_path(read, data, is_leaf=sparse.is_sparse)
         remedy = "Examples go along axis 0. What all of them share goes in `args`."
-        length = _checks.leading_length("`data`", data, remedy, sparse.is_sparse)
+        length = checks.leading_length("`data`", data, remedy, sparse.is_sparse)
         if not length:
             raise ValueError("`data` is empty: it has no examples along axis 0.")
         self._shares = shares = _Shares(length, 1 if mesh is None else mesh.shape[axis], mesh)
         split = lambda x: sparse.Rows.of(x, shares.parts) if sparse.is_sparse(x) else x
         data = jax.tree.map(split, data, is_leaf=sparse.is_sparse)
-        data = _inputs.as_arrays(data, "`data`")  # Now also the values of sparse matrices.
+        data = conversion.as_arrays(data, "`data`")  # Now also the values of sparse matrices.
         source.check_finite(data, "`data`")
         wanted = batch_size or _default_batch_size(data, length, problem.layout.size)
         self._rows = min(-(-int(wanted) // shares.parts), shares.rows)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from svrg_optax import _precision
+from svrg_optax._base import precision
 from svrg_optax._passes import devices
 
 
@@ -17,7 +17,7 @@ class Layout:
     def __init__(self, params: Any) -> None:
         leaves, self._structure = jax.tree.flatten_with_path(params)
         for path, leaf in leaves:
-            if not _precision.is_inexact(leaf) or jnp.iscomplexobj(leaf):
+            if not precision.is_inexact(leaf) or jnp.iscomplexobj(leaf):
                 raise TypeError(
                     f"`params` has {getattr(leaf, 'dtype', type(leaf).__name__)} at "
                     f"{jax.tree_util.keystr(path) or 'the root'}, and needs real floating-point "
@@ -26,9 +26,9 @@ class Layout:
         self._shapes = [np.shape(leaf) for _, leaf in leaves]
         # A Python float, or an array made from one, takes the dtype that the other leaves have.
         firm = [leaf for _, leaf in leaves if not jax.typeof(leaf).weak_type]
-        shared = _precision.wide_dtype(*firm) if firm else jnp.result_type(float)
+        shared = precision.wide_dtype(*firm) if firm else jnp.result_type(float)
         self._dtypes = [
-            shared if jax.typeof(leaf).weak_type else _precision.wide_dtype(leaf)
+            shared if jax.typeof(leaf).weak_type else precision.wide_dtype(leaf)
             for _, leaf in leaves
         ]
         self._ends = np.cumsum([np.size(leaf) for _, leaf in leaves], dtype=int)

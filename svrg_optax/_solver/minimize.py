@@ -9,7 +9,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from svrg_optax import _checks, _inputs, _prox
+from svrg_optax import _prox
+from svrg_optax._base import checks, conversion
 from svrg_optax._passes import devices
 from svrg_optax._passes.loss import Loss, LossFn, WeightFn
 from svrg_optax._solver import descent, penalty, result, sparse, svrg
@@ -96,7 +97,7 @@ def minimize(
     if devices.tracing((params, args, data)):
         raise TypeError("`minimize` cannot be traced. Call it outside `jit`, `vmap` and `grad`.")
     _check_options(args, tol, max_epochs, batch_size, step_size, callback)
-    params, args = _inputs.as_arrays(params, "`params`"), _inputs.as_arrays(args, "`args`")
+    params, args = conversion.as_arrays(params, "`params`"), conversion.as_arrays(args, "`args`")
     loss, layout = Loss(loss_fn, False, weight_fn), Layout(params)
     rng = np.random.default_rng(seed)
     prox = None if prox is None else _prox.resolve_masks(combine(prox), params)
@@ -176,7 +177,7 @@ def _open(
     if mesh is None:
         mesh, axis = _mesh_under(data, axis)
     if mesh is not None:
-        devices.check_axis(mesh, axis)
+        checks.mesh_axis(mesh, axis)
         mesh = Mesh(mesh.devices, mesh.axis_names)  # With Auto axes, which take any loss.
     if not (callable(data) or _is_loader(data)):
         return Arrays(problem, data, batch_size, mesh, axis, rng)
@@ -204,11 +205,11 @@ def _mesh_under(data: Any, axis: str) -> tuple[Mesh | None, str]:
 
 
 def _flat_preconditioner(preconditioner: Any, params: Any, layout: Layout) -> np.ndarray:
-    preconditioner = _inputs.as_arrays(preconditioner, "`preconditioner`")
+    preconditioner = conversion.as_arrays(preconditioner, "`preconditioner`")
     if jax.tree_util.all_leaves([preconditioner]) and np.ndim(preconditioner) == 0:
         preconditioner = jax.tree.map(lambda _: preconditioner, params)
     remedy = "Pass a tree like the parameters."
-    tree = _checks.aligned("preconditioner", preconditioner, params, remedy, scalars=True)
+    tree = checks.aligned("preconditioner", preconditioner, params, remedy, scalars=True)
     flat = layout.to_host(tree)
     if not ((flat > 0) & (flat < np.inf)).all():
         raise ValueError("`preconditioner` must be finite and above 0 everywhere.")
@@ -223,11 +224,11 @@ def _check_options(
     if not (callback is None or callable(callback)):
         raise TypeError(f"`callback` must be a function, got {callback!r}.")
     if batch_size is not None:
-        _checks.positive_integer("batch_size", batch_size)
+        checks.positive_integer("batch_size", batch_size)
     if max_epochs != 0:
-        _checks.positive_integer("max_epochs", max_epochs)
+        checks.positive_integer("max_epochs", max_epochs)
     for name, value in {"tol": tol, "step_size": step_size}.items():
         if value is not None:
-            _checks.finite_number(name, value)
+            checks.finite_number(name, value)
             if value < 0 or (value == 0 and name == "step_size"):
                 raise ValueError(f"`{name}` must be above 0, got {value}.")

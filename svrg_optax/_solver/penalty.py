@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from svrg_optax import _compat, _prox
+from svrg_optax import _prox
+from svrg_optax._base import compat
 from svrg_optax._passes import devices
 from svrg_optax._solver import tracing
 from svrg_optax._solver.layout import Layout
@@ -125,7 +126,7 @@ def on_device(prox: _prox.Prox, layout: Layout) -> tracing.Traced:
 def _on_host() -> Iterator[None]:
     has_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
     device = jax.local_devices(backend="cpu" if has_cpu else None)[0]
-    with _compat.float64(), jax.default_device(device):
+    with compat.float64(), jax.default_device(device):
         yield
 
 

@@ -3,7 +3,7 @@ import warnings
 import jax
 import pytest
 
-from svrg_optax import _tpu
+from svrg_optax._storage import tpu
 from tests.library import oracles
 
 
@@ -37,5 +37,5 @@ def platform(request, monkeypatch):
         return branches.get(request.param.partition(",")[0], default)(*args)
 
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
-    monkeypatch.setattr(_tpu, "writes_by_mask", lambda rows: request.param == "tpu, by masks")
+    monkeypatch.setattr(tpu, "writes_by_mask", lambda rows: request.param == "tpu, by masks")
     return request.param

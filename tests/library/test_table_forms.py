@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import svrg_optax as svrg
-from svrg_optax import _precision
+from svrg_optax._base import precision
 from tests.library import oracles, tables
 from tests.library.oracles import assert_close, assert_identical
 
@@ -73,4 +73,4 @@ def test_rounding_without_a_cast_agrees_with_numpy_s_cast(dtype):
         values = np.concatenate([near_edges, -near_edges, spread, [0, np.inf]]).astype("f4")
         values = values[(values == 0) | (abs(values) >= np.finfo("f4").tiny)]  # XLA flushes these.
         expected = values.astype(dtype).astype("f4")
-    assert_identical(jax.jit(_precision.rounded, static_argnums=1)(values, dtype), expected)
+    assert_identical(jax.jit(precision.rounded, static_argnums=1)(values, dtype), expected)

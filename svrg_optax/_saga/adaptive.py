@@ -7,7 +7,9 @@ import jax
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _batch_index, _checks, _estimate, _memory, _table
+from svrg_optax import _estimate
+from svrg_optax._base import checks, offloading
+from svrg_optax._saga import row_choice, table_step
 
 
 class AdaptiveSAGAState(NamedTuple):
@@ -30,7 +32,7 @@ def adaptive_saga(
     decay: float = 0.9,
     memory: float = 0.6,
     max_bytes: int | None = None,
-    order: _batch_index.Order | None = None,
+    order: row_choice.Order | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Like :func:`alpha_saga`, but averages each row over its visits, and estimates alpha.
 
@@ -72,17 +74,17 @@ def adaptive_saga(
         >>> print(svrg.applied_coefficient(state), updates)
         1.0 2.0
     """
-    _table.check_arguments(num_batches, dtype, max_bytes)
-    _checks.share("decay", decay, 0.9)
-    _checks.share("memory", memory, 0.6)
+    table_step.check_arguments(num_batches, dtype, max_bytes)
+    checks.share("decay", decay, 0.9)
+    checks.share("memory", memory, 0.6)
     if order is not None:
-        _batch_index.check_order(order, num_batches)
+        row_choice.check_order(order, num_batches)
 
     def init_fn(params: optax.Params) -> AdaptiveSAGAState:
-        fields = _table.initial_fields(params, num_batches, dtype, max_bytes)
+        fields = table_step.initial_fields(params, num_batches, dtype, max_bytes)
         return AdaptiveSAGAState(**fields, **_estimate.initial_fields(params))
 
-    @_memory.wherever_the_state_is
+    @offloading.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,
@@ -93,15 +95,15 @@ def adaptive_saga(
         **extra_args: Any,
     ) -> tuple[optax.Updates, AdaptiveSAGAState]:
         del params, extra_args
-        _table.check_state("adaptive_saga", state, AdaptiveSAGAState, num_batches)
+        table_step.check_state("adaptive_saga", state, AdaptiveSAGAState, num_batches)
         if order is None:
-            row = _batch_index.given("adaptive_saga", batch_index, len(state.filled))
+            row = row_choice.given("adaptive_saga", batch_index, len(state.filled))
         else:
-            row = _batch_index.in_order(order, state.count, batch_index, len(state.filled))
+            row = row_choice.in_order(order, state.count, batch_index, len(state.filled))
         if coefficient is None:
             alphas = list(_estimate.ratios(state))
             coefficient = jax.tree.unflatten(jax.tree.structure(state.mean), alphas)
-        return _table.correct(
+        return table_step.correct(
             updates,
             state,
             coefficient,

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svrg_optax import _precision, _storage
+from svrg_optax._base import precision
+from svrg_optax._storage import formats
 
 # Under these keys, releases of NNX keep a variable's names, and then the rules that resolve them.
 _NNX_NAMES, _NNX_RULES = ("out_sharding", "sharding_names"), "sharding_rules"
@@ -73,10 +74,10 @@ def annotated(table: tuple[Any, ...], params: Any) -> tuple[Any, ...]:
     for node, entry in zip(nodes, table, strict=True):
         own = _names_of(node) or _Names()
         (leaf,) = jax.tree.leaves(node)
-        if _precision.is_inexact(leaf):
+        if precision.is_inexact(leaf):
             axes = (*own.axes, *[None] * (leaf.ndim - len(own.axes)))
             names.append(own._replace(axes=(None, *axes)))
-            if _storage.is_quantised(entry):  # A matrix has a scale for each of its columns.
+            if formats.is_quantised(entry):  # A matrix has a scale for each of its columns.
                 columns = (*[None] * leaf.ndim, axes[-1]) if leaf.ndim > 1 else ()
                 names.append(own._replace(axes=columns))
     return AnnotatedTable.tree_unflatten(tuple(names), table)

@@ -17,7 +17,7 @@ PMAP_TAKES_MESH_ARRAYS = jax.__version_info__ >= (0, 8)
 # Keywords that make a warning name the user's line, however deep in this package it is issued.
 AT_THE_CALLER: dict[str, Any] = {}
 if sys.version_info >= (3, 12):
-    AT_THE_CALLER["skip_file_prefixes"] = (os.path.dirname(__file__) + os.sep,)
+    AT_THE_CALLER["skip_file_prefixes"] = (os.path.dirname(os.path.dirname(__file__)) + os.sep,)
 
 
 def float64() -> AbstractContextManager[None]:

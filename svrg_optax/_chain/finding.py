@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import optax
 
-from svrg_optax import _correction, _placement
-from svrg_optax._alpha_saga import AlphaSAGAState
-from svrg_optax._alpha_svrg import AlphaSVRGState
-from svrg_optax._states import NAMES, SAGAState, SVRGState
-from svrg_optax._windowed_svrg import WindowedSVRGState
+from svrg_optax._base import state_fields
+from svrg_optax._chain import placement
+from svrg_optax._chain.states import NAMES, SAGAState, SVRGState
+from svrg_optax._saga.alpha import AlphaSAGAState
+from svrg_optax._svrg.alpha import AlphaSVRGState
+from svrg_optax._svrg.windowed import WindowedSVRGState
 
 State = SVRGState | SAGAState | WindowedSVRGState
 
@@ -70,7 +71,7 @@ def _find_all(opt_state: optax.OptState) -> list[State]:
     states = list(filter(is_state, jax.tree.leaves(opt_state, is_leaf=is_state)))
     if not states:
         _explain_absence(opt_state)
-    for problem in _placement.misplaced(opt_state):
+    for problem in placement.misplaced(opt_state):
         # A state that was stored inside `mechanize` can be read, so that it can be moved out.
         if is_state(problem.link) and problem.wrapper != "contrib.mechanize":
             raise ValueError(problem.message)
@@ -83,9 +84,9 @@ def _explain_absence(opt_state: optax.OptState) -> None:
             kind = "SAGA" if "filled" in node else "SVRG"
             raise ValueError(
                 f"`opt_state` holds {kind}'s fields as a {type(node).__name__}, at "
-                f"{jax.tree_util.keystr(path) or 'the root'}. {_correction.RESTORE}"
+                f"{jax.tree_util.keystr(path) or 'the root'}. {state_fields.RESTORE}"
             )
-    _placement.check_chain(opt_state)
+    placement.check_chain(opt_state)
     raise ValueError(
         "`opt_state` holds no SVRG state, and no table of SAGA. Put one of their transformations "
         "first in the chain, and pass the state from its `init`. For an `nnx.Optimizer`, use "

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _checks, _correction, _estimate, _memory
+from svrg_optax import _equation, _estimate
+from svrg_optax._base import checks, offloading, precision, state_fields
+from svrg_optax._svrg import snapshot_terms
 
 
 class AdaptiveSVRGState(NamedTuple):
@@ -56,31 +58,31 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         >>> print(svrg.applied_coefficient(state), updates)
         0.5 0.0
     """
-    _checks.share("decay", decay, 0.9)
+    checks.share("decay", decay, 0.9)
 
     def init_fn(params: optax.Params) -> AdaptiveSVRGState:
-        fields = _correction.initial_fields(params)
+        fields = snapshot_terms.initial_fields(params)
         return AdaptiveSVRGState(**fields, **_estimate.initial_fields(params))
 
-    @_memory.wherever_the_state_is
+    @offloading.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,
         params: optax.Params | None = None,
         *,
-        snapshot_grad_fn: _correction.GradFn | None = None,
+        snapshot_grad_fn: snapshot_terms.GradFn | None = None,
         snapshot_grads: optax.Updates | None = None,
         coefficient: Any = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, AdaptiveSVRGState]:
         del params, extra_args
-        _correction.check_state(state, AdaptiveSVRGState)
-        _correction.check_per_leaf(state, state.full_grad)
+        state_fields.check_state(state, AdaptiveSVRGState)
+        state_fields.check_per_leaf(state, state.full_grad)
         estimated = coefficient is None
         if estimated:
-            alphas = list(jnp.where(state.age == 0, 1, _estimate.ratios(state)))
-            coefficient = jax.tree.unflatten(jax.tree.structure(state.full_grad), alphas)
-        updates, state, centred, control, applied = _correction.correct(
+            ratios = list(jnp.where(state.age == 0, 1, _estimate.ratios(state)))
+            coefficient = jax.tree.unflatten(jax.tree.structure(state.full_grad), ratios)
+        alphas, snapshot_grads, full_grad, applied, state = snapshot_terms.terms(
             "adaptive_svrg",
             updates,
             state,
@@ -89,6 +91,9 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
             snapshot_grads,
             even_at_zero=estimated,
         )
-        return updates, _estimate.advance(state, centred, control, applied, decay)
+        noise = _equation.noise(snapshot_grads, full_grad)
+        centred = _equation.noise(precision.without_float0(updates), full_grad)
+        state = _estimate.advance(state, centred, noise, applied, decay)
+        return _equation.corrected(updates, alphas, noise, applied), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -6,8 +6,9 @@ import jax
 import optax
 from jax.sharding import Mesh
 
-from svrg_optax import _finding, _rows, _sharding
-from svrg_optax._passes import devices
+from svrg_optax._base import checks
+from svrg_optax._chain import finding
+from svrg_optax._storage import row_access, splitting
 
 # These fields have an entry for each leaf or each row, and every device reads them all.
 _BOOKKEEPING = ("coefficients", "covariance", "variance", "filled")
@@ -38,22 +39,24 @@ def state_shardings(opt_state: optax.OptState, mesh: Mesh, axis_name: str = "dat
         >>> tuple(state.table[0].sharding.spec)
         (None, None, 'data')
     """
-    devices.check_axis(mesh, axis_name)
-    split = lambda stored, like: _sharding.split(stored, like, mesh, axis_name)
+    checks.mesh_axis(mesh, axis_name)
+    split = lambda stored, like: splitting.split(stored, like, mesh, axis_name)
 
     def for_field(state: Any, name: str) -> Any:
         value = getattr(state, name)
         if name == "table":
-            return _rows.like_table(value, list(map(split, value, jax.tree.leaves(state.mean))))
+            return row_access.like_table(
+                value, list(map(split, value, jax.tree.leaves(state.mean)))
+            )
         if name == "inner_state":
             return state_shardings(value, mesh, axis_name)
         if name in _BOOKKEEPING:
-            return jax.tree.map(lambda x: _sharding.own_or_replicated(x, mesh), value)
+            return jax.tree.map(lambda x: splitting.own_or_replicated(x, mesh), value)
         return jax.tree.map(split, value, value)
 
     def for_node(node: Any) -> Any:
-        if _finding.is_state(node):
+        if finding.is_state(node):
             return node._make(for_field(node, name) for name in node._fields)
         return split(node, node)
 
-    return jax.tree.map(for_node, opt_state, is_leaf=_finding.is_state)
+    return jax.tree.map(for_node, opt_state, is_leaf=finding.is_state)

@@ -7,17 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import (
-    _axes,
-    _checks,
-    _correction,
-    _memory,
-    _precision,
-    _replay_check,
-    _rows,
-    _skipping,
-    _storage,
-)
+from svrg_optax import _equation
+from svrg_optax._base import checks, mesh_axes, offloading, precision, state_fields
+from svrg_optax._storage import formats, row_access
+from svrg_optax._svrg import replay_check, skipping
 
 
 class WindowedSVRGState(NamedTuple):
@@ -96,36 +89,37 @@ def windowed_svrg(
         return WindowedSVRGState(
             recording=jnp.ones((), bool),
             step=jnp.zeros((), jnp.int32),
-            table=_rows.empty(params, window, dtype),
-            mean=_precision.wide_zeros(params),
-            coefficients=_correction.per_leaf_zeros(params),
+            table=row_access.empty(params, window, dtype),
+            mean=precision.wide_zeros(params),
+            coefficients=state_fields.per_leaf_zeros(params),
             active=jnp.zeros((), bool),
             rejected=jnp.zeros((), jnp.int32),
             inner_state=inner.init(params),
         )
 
-    @_memory.wherever_the_state_is
+    @offloading.wherever_the_state_is
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, WindowedSVRGState]:
         state = _checked(state, updates, window)
-        grads, index = _precision.without_float0(updates), state.step % window
+        grads, index = precision.without_float0(updates), state.step % window
         recording, training = state.recording, ~state.recording
         opening, closing = training & (index == 0), index == window - 1
         coefficient = alpha(state.step) if callable(alpha) else alpha
-        _checks.finite_number("alpha", coefficient)
+        checks.finite_number("alpha", coefficient)
 
         table, mean, readable = _record_if(recording, grads, state, index, window)
-        row = lambda: _rows.take(readable, mean, index)
-        check = lambda: _replay_check.is_replay(grads, row(), mean, like=state.active)
-        active = _skipping.only_if(opening, check, state.active)
+        row = lambda: row_access.take(readable, mean, index)
+        check = lambda: replay_check.is_replay(grads, row(), mean, like=state.active)
+        active = skipping.only_if(opening, check, state.active)
 
         def corrected() -> optax.Updates:
-            one = lambda g, h, mean: _correction.subtract(g, coefficient, h - mean, applied=active)
-            return jax.tree.map(one, updates, _rows.values(row(), mean), mean)
+            noise = _equation.noise(row_access.values(row(), mean), mean)
+            alphas = jax.tree.map(lambda _: coefficient, updates)
+            return _equation.corrected(updates, alphas, noise, applied=active)
 
         step = lambda grads: inner.update(grads, state.inner_state, params, **extra_args)
-        steps, inner_state = _skipping.step_if(training, step, corrected, state.inner_state)
+        steps, inner_state = skipping.step_if(training, step, corrected, state.inner_state)
         applied = jnp.full_like(state.coefficients, coefficient)
         return steps, WindowedSVRGState(
             recording=recording ^ closing,
@@ -147,23 +141,23 @@ def _record_if(due: jax.Array, grads: Any, state: Any, index: jax.Array, window:
     def write(grads: Any, table: Any, mean: Any, index: jax.Array) -> Any:
         likes = jax.tree.leaves(mean)
         wide = jax.tree.map(lambda grad, like: jnp.asarray(grad, like.dtype), grads, mean)
-        row, values = _rows.encoded(wide, replaces=_rows.read(table, likes, index))
+        row, values = row_access.encoded(wide, replaces=row_access.read(table, likes, index))
         # A value that is not finite stays in the mean, until the next window begins.
         add = lambda total, value: jnp.where(index == 0, 0, total) + value / window
-        return _rows.write(table, likes, index, row), jax.tree.map(add, mean, values)
+        return row_access.write(table, likes, index, row), jax.tree.map(add, mean, values)
 
     old = state.table, state.mean
-    record = lambda: _axes.as_auto(write, grads, *old, index, like=old)
+    record = lambda: mesh_axes.as_auto(write, grads, *old, index, like=old)
 
     def on_a_cpu() -> Any:
-        table, mean = _skipping.branch(due, record, old)
+        table, mean = skipping.branch(due, record, old)
         return table, mean, table  # It would copy the old table to read from it.
 
     def on_an_accelerator() -> Any:
         table, mean = record()  # A step needs its row no more, and may as well overwrite it.
         return table, optax.tree.where(due, mean, state.mean), state.table
 
-    return _skipping.by_platform(due, on_a_cpu, on_an_accelerator)
+    return skipping.by_platform(due, on_a_cpu, on_an_accelerator)
 
 
 def _check_arguments(inner: Any, alpha: Any, window: Any, dtype: Any) -> None:
@@ -178,20 +172,20 @@ def _check_arguments(inner: Any, alpha: Any, window: Any, dtype: Any) -> None:
             "With `optax.inject_hyperparams`, name both in `static_args`."
         )
     if not callable(alpha):
-        _checks.finite_number("alpha", alpha)
-    _checks.positive_integer("window", window)
-    _storage.check_dtype(dtype)
+        checks.finite_number("alpha", alpha)
+    checks.positive_integer("window", window)
+    formats.check_dtype(dtype)
 
 
 def _checked(state: Any, grads: optax.Updates, window: int) -> Any:
     """A checkpoint may be restored with no check of its shapes."""
-    _correction.check_state(state, WindowedSVRGState)
-    if (rows := _rows.length(state.table)) not in (None, window):
+    state_fields.check_state(state, WindowedSVRGState)
+    if (rows := row_access.length(state.table)) not in (None, window):
         raise ValueError(
             f"`opt_state` has a window of {rows} rows, but `windowed_svrg` was made with "
             f"`window={window}`. To change it, call `init` and keep the old `inner_state`."
         )
-    mean = _checks.aligned_state(state.mean, grads)
-    _rows.check(state.table, mean, window)
-    _correction.check_per_leaf(state, mean)
+    mean = checks.aligned_state(state.mean, grads)
+    row_access.check(state.table, mean, window)
+    state_fields.check_per_leaf(state, mean)
     return state._replace(mean=mean)

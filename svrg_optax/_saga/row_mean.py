@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from svrg_optax import _memory, _rows, _storage
+from svrg_optax._base import offloading
+from svrg_optax._storage import formats, row_access
 
 # Each value is summed anew once in this many passes over the table. On average, a step so reads
 # an eighth of a row more.
@@ -21,7 +22,7 @@ _SWEEPS = 8
 def before_write(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
     """On an accelerator, sums anew the values whose turn it is at step `count`."""
     forms = {"cpu": _unchanged, "cuda": in_pieces, "rocm": in_pieces, "default": all_at_once}
-    if any(map(_memory.is_on_host, jax.tree.leaves(table))):  # Only whole rows can be fetched.
+    if any(map(offloading.is_on_host, jax.tree.leaves(table))):  # Only whole rows can be fetched.
         forms = {"cpu": _unchanged, "default": all_at_once}
     return _by_platform(forms, means, table, count)
 
@@ -56,9 +57,9 @@ def all_at_once(means: list[jax.Array], table: Any, count: jax.Array) -> list[ja
         def add_leaf(total: jax.Array, stored: Any) -> jax.Array:
             if stored is None:
                 return total
-            return jnp.where(turn == 0, 0, total) + _storage.decode(stored, total) / size
+            return jnp.where(turn == 0, 0, total) + formats.decode(stored, total) / size
 
-        return list(map(add_leaf, totals, _rows.read_in_loop(table, totals, turn)))
+        return list(map(add_leaf, totals, row_access.read_in_loop(table, totals, turn)))
 
     turns = jnp.where(count % (_SWEEPS * size) == 0, size, 0)
     return jax.lax.fori_loop(0, turns.astype(jnp.int32), add, means)
@@ -72,7 +73,7 @@ def in_pieces(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.
         if rows is None or not mean.size:
             return mean
         place = _piece(mean.shape, _SWEEPS * size, count)
-        values = jax.vmap(functools.partial(_storage.decode_at, like=mean, place=place))(rows)
+        values = jax.vmap(functools.partial(formats.decode_at, like=mean, place=place))(rows)
         # Merged with the rest of the step, this would no longer be done in place.
         return jax.lax.optimization_barrier(mean.at[place].set((values / size).sum(axis=0)))
 

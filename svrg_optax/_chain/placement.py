@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
+from svrg_optax._chain.states import NAMES, SAGAState, SVRGState
 from svrg_optax._mars import ExactMARSState, MARSState
-from svrg_optax._prox_link import PenaltyState
-from svrg_optax._states import NAMES, SAGAState, SVRGState
-from svrg_optax._windowed_svrg import WindowedSVRGState
+from svrg_optax._prox import PenaltyState
+from svrg_optax._svrg.windowed import WindowedSVRGState
 
 # Optax's wrappers, by the names of their states. Not every release has all of them.
 _WRAPPERS = {

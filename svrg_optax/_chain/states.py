@@ -1,12 +1,12 @@
 """The states of this library's transformations, by which they are found in an optimizer's."""
 
-from svrg_optax._adaptive_saga import AdaptiveSAGAState
-from svrg_optax._adaptive_svrg import AdaptiveSVRGState
-from svrg_optax._alpha_saga import AlphaSAGAState
-from svrg_optax._alpha_svrg import AlphaSVRGState
 from svrg_optax._mars import ExactMARSState, MARSState
-from svrg_optax._prox_link import PenaltyState
-from svrg_optax._windowed_svrg import WindowedSVRGState
+from svrg_optax._prox import PenaltyState
+from svrg_optax._saga.adaptive import AdaptiveSAGAState
+from svrg_optax._saga.alpha import AlphaSAGAState
+from svrg_optax._svrg.adaptive import AdaptiveSVRGState
+from svrg_optax._svrg.alpha import AlphaSVRGState
+from svrg_optax._svrg.windowed import WindowedSVRGState
 
 SVRGState = AlphaSVRGState | AdaptiveSVRGState
 SAGAState = AlphaSAGAState | AdaptiveSAGAState

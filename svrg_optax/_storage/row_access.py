@@ -14,23 +14,24 @@ import numpy as np
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _annotations, _axes, _cpu, _memory, _precision, _storage, _tpu
+from svrg_optax._base import mesh_axes, offloading, precision
+from svrg_optax._storage import cpu, flax_axes, formats, tpu
 
 
 def empty(params: optax.Params, count: int, dtype: DTypeLike | None) -> tuple[Any, ...]:
     """A flat tuple, which `tree_map_params` and Flax will not give the parameters' shardings."""
 
     def rows(param: Any) -> Any:
-        param = _precision.concrete(param)
+        param = precision.concrete(param)
         # Zeros that are computed from the parameter take its sharding, on Auto axes in `jit` too.
         zeros = jnp.where(jnp.isfinite(param), param - param, 0)
-        row, _ = _storage.encode(zeros, _storage.dtype_for(param, dtype))
+        row, _ = formats.encode(zeros, formats.dtype_for(param, dtype))
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), row)
 
     if type(params).__name__ == "_ParamsPlaceholder":
         return 0  # type: ignore[return-value]  # For `tree_map_params`: no parameter is in here.
-    table = tuple(rows(p) if _precision.is_inexact(p) else None for p in jax.tree.leaves(params))
-    return _annotations.annotated(table, params)
+    table = tuple(rows(p) if precision.is_inexact(p) else None for p in jax.tree.leaves(params))
+    return flax_axes.annotated(table, params)
 
 
 def like_table(table: Any, entries: Any) -> Any:
@@ -49,7 +50,7 @@ def check(table: Any, mean: Any, count: int) -> None:
     if len(table) != len(leaves):
         raise ValueError(f"`opt_state` has rows for {len(table)} of {len(leaves)} leaves. {remedy}")
     for rows, (path, leaf) in zip(table, leaves, strict=True):
-        if rows is not None and not _storage.holds(rows, count, np.shape(leaf)):
+        if rows is not None and not formats.holds(rows, count, np.shape(leaf)):
             raise ValueError(
                 f"`opt_state` has rows of shape {jax.tree.map(np.shape, rows)} at "
                 f"{jax.tree_util.keystr(path) or 'the root'}, where {count} rows of shape "
@@ -60,7 +61,7 @@ def check(table: Any, mean: Any, count: int) -> None:
 def values(row: Any, like: Any) -> Any:
     """A row's values, as a tree like `like`. An integer leaf, with nothing stored, gives zeros."""
     likes, structure = jax.tree.flatten(like)
-    one = lambda entry, x: jnp.zeros_like(x) if entry is None else _storage.decode(entry, x)
+    one = lambda entry, x: jnp.zeros_like(x) if entry is None else formats.decode(entry, x)
     return jax.tree.unflatten(structure, list(map(one, row, likes)))
 
 
@@ -70,7 +71,7 @@ def encoded(grads: Any, replaces: Any) -> tuple[Any, Any]:
     def one(grad: jax.Array, old: Any) -> tuple[Any, jax.Array]:
         if old is None:
             return None, jnp.zeros_like(grad)
-        return _storage.encode(grad, _storage.dtype_of(old), replaces=old)
+        return formats.encode(grad, formats.dtype_of(old), replaces=old)
 
     leaves, structure = jax.tree.flatten(grads)
     pairs = list(map(one, leaves, replaces))
@@ -80,14 +81,14 @@ def encoded(grads: Any, replaces: Any) -> tuple[Any, Any]:
 def take(table: Any, like: Any, index: jax.Array) -> Any:
     """`read`, on any mesh."""
     likes = jax.tree.leaves(like)
-    return _axes.as_auto(read, table, likes, index, like=_axes.specs_of_a_row(table))
+    return mesh_axes.as_auto(read, table, likes, index, like=mesh_axes.specs_of_a_row(table))
 
 
 def read(table: Any, likes: list[jax.Array], index: Any) -> Any:
     def one(like: jax.Array, rows: jax.Array) -> jax.Array:
-        if _memory.is_on_host(rows) or not _tpu.reads_by_mask(rows):
-            return _memory.fetched(_slice(rows, index))
-        masked = functools.partial(_tpu.select, like.shape)
+        if offloading.is_on_host(rows) or not tpu.reads_by_mask(rows):
+            return offloading.fetched(_slice(rows, index))
+        masked = functools.partial(tpu.select, like.shape)
         return jax.lax.platform_dependent(rows, index, tpu=masked, default=_slice)
 
     return _map(one, likes, table)
@@ -97,10 +98,10 @@ def read_in_loop(table: Any, likes: list[jax.Array], turn: jax.Array) -> Any:
     """Like `read`, in forms for which no compiler copies the table ahead of the loop."""
 
     def one(like: jax.Array, rows: jax.Array) -> jax.Array:
-        if _memory.is_on_host(rows):
-            return _memory.fetched(_slice(rows, turn))
-        on_cpu = lambda rows, turn: _slice(_cpu.tied_to(turn, rows), turn)
-        on_tpu = functools.partial(_tpu.select_in_loop, like.shape)
+        if offloading.is_on_host(rows):
+            return offloading.fetched(_slice(rows, turn))
+        on_cpu = lambda rows, turn: _slice(cpu.tied_to(turn, rows), turn)
+        on_tpu = functools.partial(tpu.select_in_loop, like.shape)
         return jax.lax.platform_dependent(rows, turn, cpu=on_cpu, tpu=on_tpu, default=_slice)
 
     return _map(one, likes, table)
@@ -108,12 +109,12 @@ def read_in_loop(table: Any, likes: list[jax.Array], turn: jax.Array) -> Any:
 
 def write(table: Any, likes: list[jax.Array], index: Any, row: Any) -> Any:
     def one(like: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
-        if _memory.is_on_host(rows):
-            return _update(rows, index, _memory.beside(new, rows))
-        plain = functools.partial(_cpu.without_widening, _update)
-        if not _tpu.writes_by_mask(rows):
+        if offloading.is_on_host(rows):
+            return _update(rows, index, offloading.beside(new, rows))
+        plain = functools.partial(cpu.without_widening, _update)
+        if not tpu.writes_by_mask(rows):
             return plain(rows, index, new)
-        masked = functools.partial(_tpu.blend, like.shape)
+        masked = functools.partial(tpu.blend, like.shape)
         return jax.lax.platform_dependent(rows, index, new, tpu=masked, default=plain)
 
     return like_table(table, _map(one, likes, table, row))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svrg_optax import _storage
+from svrg_optax._storage import formats
 
 # A smaller array takes one tile of a TPU's memory, and so would each of its parts.
 _FEWEST_VALUES = 1024
@@ -55,4 +55,4 @@ def bytes_on_a_device(stored: Any, like: Any) -> int:
         sharding, shape = getattr(like, "sharding", None), np.shape(like)
         own = math.prod(sharding.shard_shape(shape)) / max(math.prod(shape), 1) if sharding else 1
         share = lambda _: own
-    return sum(math.ceil(_storage.size_in_bytes(x) * share(x)) for x in jax.tree.leaves(stored))
+    return sum(math.ceil(formats.size_in_bytes(x) * share(x)) for x in jax.tree.leaves(stored))

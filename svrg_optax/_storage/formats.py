@@ -10,7 +10,8 @@ import numpy as np
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _axes, _checks, _nibbles, _precision
+from svrg_optax._base import checks, mesh_axes, precision
+from svrg_optax._storage import nibbles
 
 MAX_BYTES = 4 * 2**30
 
@@ -31,7 +32,7 @@ def is_quantised(node: Any) -> bool:
 
 def _has_scales(dtype: DTypeLike) -> bool:
     """Without them, a float of one byte would flush a typical gradient to 0."""
-    return jnp.dtype(dtype) in _LEVELS or _precision.is_tiny_float(dtype)
+    return jnp.dtype(dtype) in _LEVELS or precision.is_tiny_float(dtype)
 
 
 def _largest_code(dtype: DTypeLike) -> float:
@@ -44,13 +45,13 @@ def encode(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any
     `replaces` is the row whose place it takes. Inside `shard_map` that is one device's part, which
     shows how the whole was packed, and whether the devices share its scales.
     """
-    grad = jnp.asarray(grad, _precision.wide_dtype(grad))
+    grad = jnp.asarray(grad, precision.wide_dtype(grad))
     if not (_has_scales(dtype) if replaces is None else is_quantised(replaces)):
-        values = _precision.rounded(grad, dtype) if jnp.issubdtype(dtype, jnp.floating) else grad
+        values = precision.rounded(grad, dtype) if jnp.issubdtype(dtype, jnp.floating) else grad
         return values.astype(dtype), values
-    specs = _axes.specs_following(_described(grad.shape, jnp.dtype(dtype)), grad)
+    specs = mesh_axes.specs_following(_described(grad.shape, jnp.dtype(dtype)), grad)
     quantise = functools.partial(_quantise, dtype=dtype, replaces=replaces)
-    return _axes.as_auto(quantise, grad, like=(specs, grad))
+    return mesh_axes.as_auto(quantise, grad, like=(specs, grad))
 
 
 def _quantise(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any, jax.Array]:
@@ -58,18 +59,18 @@ def _quantise(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[
     rows = tuple(range(grad.ndim - (grad.ndim > 1)))
     scales = jnp.max(jnp.abs(single), rows, keepdims=True, initial=0) / levels
     if replaces is not None:
-        scales = _axes.max_over_shards(scales, replaces.scales)
+        scales = mesh_axes.max_over_shards(scales, replaces.scales)
     codes = jnp.clip(single / jnp.where(scales == 0, 1, scales), -levels, levels)
-    codes = jnp.round(codes) if jnp.dtype(dtype) in _LEVELS else _precision.rounded(codes, dtype)
+    codes = jnp.round(codes) if jnp.dtype(dtype) in _LEVELS else precision.rounded(codes, dtype)
     values = codes.astype(grad.dtype) * scales.astype(grad.dtype)
     if jnp.dtype(dtype) != jnp.int4:
         return Quantised(codes.astype(dtype), scales), values
-    return Quantised(_nibbles.pack(codes, replaces and replaces.codes), scales), values
+    return Quantised(nibbles.pack(codes, replaces and replaces.codes), scales), values
 
 
 def decode(stored: Any, like: Any) -> jax.Array:
     """Returns the values, in the dtype in which sums with the gradient `like` are computed."""
-    dtype = _precision.wide_dtype(like)
+    dtype = precision.wide_dtype(like)
     if not is_quantised(stored):
         return jnp.asarray(stored, dtype)
 
@@ -77,14 +78,14 @@ def decode(stored: Any, like: Any) -> jax.Array:
         codes, scales = unpacked(Quantised(*stored), like)
         return codes.astype(dtype) * scales.astype(dtype)
 
-    return _axes.as_auto(multiply, *map(jnp.asarray, stored), like=like)
+    return mesh_axes.as_auto(multiply, *map(jnp.asarray, stored), like=like)
 
 
 def unpacked(stored: Any, like: Any) -> Any:
     """4-bit codes with a byte each. Any other format is left as it is."""
     if not is_quantised(stored) or stored.codes.dtype != jnp.uint8:
         return stored
-    return stored._replace(codes=_nibbles.unpack(stored.codes, np.shape(like)))
+    return stored._replace(codes=nibbles.unpack(stored.codes, np.shape(like)))
 
 
 def rounding_error(stored: Any, values: jax.Array) -> jax.Array:
@@ -98,11 +99,11 @@ def rounding_error(stored: Any, values: jax.Array) -> jax.Array:
 
 def decode_at(stored: Any, like: jax.Array, place: tuple[jax.Array, ...]) -> jax.Array:
     """`decode(stored, like)[place]`, reading only those values. `place` indexes every axis."""
-    dtype = _precision.wide_dtype(like)
+    dtype = precision.wide_dtype(like)
     if not is_quantised(stored):
         return stored[place].astype(dtype)
     codes, scales = stored
-    codes = codes[place] if codes.dtype != jnp.uint8 else _nibbles.at(codes, like.shape, place)
+    codes = codes[place] if codes.dtype != jnp.uint8 else nibbles.at(codes, like.shape, place)
     scales = scales.ravel()[place[-1]] if like.ndim > 1 else scales.reshape(())
     return codes.astype(dtype) * scales.astype(dtype)
 
@@ -143,7 +144,7 @@ def size_in_bytes(tree: Any) -> int:
 
 def dtype_for(param: Any, dtype: DTypeLike | None) -> np.dtype:
     """The format of a parameter's gradient, when the user asks for `dtype`."""
-    if not _precision.is_inexact(param):
+    if not precision.is_inexact(param):
         return np.dtype(bool)  # It holds only zeros.
     own = jnp.result_type(param)
     if _has_scales(own):
@@ -162,7 +163,7 @@ def cache_bytes(params: optax.Params, num_batches: int, *, dtype: DTypeLike | No
 
     `params` may be abstract. A table leaves out integer leaves, which take a byte a value here.
     """
-    _checks.positive_integer("num_batches", num_batches)
+    checks.positive_integer("num_batches", num_batches)
     check_dtype(dtype)
     return int(num_batches) * size_in_bytes([described(p, dtype) for p in jax.tree.leaves(params)])
 
@@ -184,3 +185,13 @@ def check_dtype(dtype: DTypeLike | None) -> None:
             "`dtype` must be a signed floating type such as `jnp.bfloat16`, or `jnp.int8` or "
             f"`jnp.int4`, got {dtype}."
         )
+
+
+def decode_tree(cached: Any, grads: optax.Updates) -> optax.Updates:
+    """An entry of a cache may be quantised. If it does not fit `grads`, the caller says how."""
+    leaves, structure = jax.tree.flatten(cached, is_quantised)
+    likes = jax.tree.leaves(grads)
+    if len(leaves) != len(likes):
+        return cached
+    one = lambda x, like: decode(x, like) if is_quantised(x) else x
+    return jax.tree.unflatten(structure, list(map(one, leaves, likes)))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _axes, _checks, _precision
+from svrg_optax._base import checks, mesh_axes, precision
 
 # Operations that take longer than a pass over their operands, or whose cost cannot be seen.
 _COSTLY = {
@@ -28,13 +28,13 @@ _COSTLY = {
 
 def by_platform(flag: jax.Array, cpu: Callable[[], Any], accelerator: Callable[[], Any]) -> Any:
     """Outside `jit`, where `flag` is known, a branch is best everywhere."""
-    if not _checks.is_traced(flag):
+    if not checks.is_traced(flag):
         return cpu()
     return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
 
 
 def branch(needed: jax.Array, compute: Callable[[], Any], unchanged: Any) -> Any:
-    if not _checks.is_traced(needed):
+    if not checks.is_traced(needed):
         return compute() if needed else unchanged
     return jax.lax.cond(needed, compute, lambda: unchanged)
 
@@ -51,19 +51,19 @@ def step_if(
     state: optax.OptState,
 ) -> tuple[optax.Updates, optax.OptState]:
     """Returns `update(make_grads())` if `needed`, or else zero updates and the old `state`."""
-    if not _checks.is_traced(needed):
+    if not checks.is_traced(needed):
         return update(make_grads()) if needed else (_zeros(make_grads()), state)
 
     grads, update = make_grads(), jax.jit(update)  # So that it is traced only once.
     jaxpr, (updates, new_state) = jax.make_jaxpr(update, return_shape=True)(grads)
     # An optimizer may widen its state at its first step, and both results need the same types.
-    skip = lambda: (_zeros(updates), jax.tree.map(_axes.typed_like, state, new_state))
+    skip = lambda: (_zeros(updates), jax.tree.map(mesh_axes.typed_like, state, new_state))
 
     def on_an_accelerator() -> Any:
         if jaxpr.effects or _is_costly(jaxpr):
             ready = jax.lax.optimization_barrier(grads)  # Or their table would enter the branch.
             return jax.lax.cond(needed, lambda: update(ready), skip)
-        select = lambda new, old: new if _precision.is_float0(new) else jnp.where(needed, new, old)
+        select = lambda new, old: new if precision.is_float0(new) else jnp.where(needed, new, old)
         return jax.tree.map(select, update(grads), skip())
 
     on_a_cpu = lambda: jax.lax.cond(needed, lambda: update(make_grads()), skip)
@@ -71,7 +71,7 @@ def step_if(
 
 
 def _zeros(tree: Any) -> Any:
-    one = lambda x: np.zeros(x.shape, x.dtype) if _precision.is_float0(x) else jnp.zeros_like(x)
+    one = lambda x: np.zeros(x.shape, x.dtype) if precision.is_float0(x) else jnp.zeros_like(x)
     return jax.tree.map(one, tree)
 
 

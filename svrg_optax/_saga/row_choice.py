@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from svrg_optax import _checks
+from svrg_optax._base import checks
 
 Order = Callable[[Any], Any]
 
@@ -25,7 +25,7 @@ def given(method: str, batch_index: Any, size: int) -> Row:
             "`adaptive_saga(..., order=batch_order(...))`, which needs none."
         )
     _check_type("`batch_index`", batch_index)
-    if not _checks.is_traced(batch_index) and not 0 <= int(batch_index) < size:
+    if not checks.is_traced(batch_index) and not 0 <= int(batch_index) < size:
         raise IndexError(f"`batch_index` is {batch_index}, but the table has rows 0 to {size - 1}.")
     return _within(batch_index, size)
 
@@ -48,7 +48,7 @@ def check_order(order: Any, num_batches: Any) -> None:
             "With `optax.inject_hyperparams`, name it in `static_args`."
         )
     expected = getattr(order, "num_batches", None)  # As `batch_order` gives it.
-    if expected is not None and not _checks.is_traced(num_batches) and expected != num_batches:
+    if expected is not None and not checks.is_traced(num_batches) and expected != num_batches:
         raise ValueError(f"`order` is for {expected} batches, but `num_batches` is {num_batches}.")
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from svrg_optax import _checks
+from svrg_optax._base import checks
 
 
 def fixed_batches(
@@ -25,8 +25,8 @@ def fixed_batches(
         >>> [len(first[i]) for i in range(3)], all((first[i] == second[i]).all() for i in first)
         ([4, 4, 2], True)
     """
-    _checks.positive_integer("num_examples", num_examples)
-    _checks.positive_integer("batch_size", batch_size)
+    checks.positive_integer("num_examples", num_examples)
+    checks.positive_integer("batch_size", batch_size)
     _check_whole_number("epoch", epoch)
     _check_whole_number("seed", seed)
     count, size = int(num_examples), int(batch_size)
@@ -48,8 +48,8 @@ def batch_order(num_batches: int, epochs: int, *, seed: int = 0) -> Callable[[An
         >>> [order(step) for step in range(7)] == [*loaded, -1]
         True
     """
-    _checks.positive_integer("num_batches", num_batches)
-    _checks.positive_integer("epochs", epochs)
+    checks.positive_integer("num_batches", num_batches)
+    checks.positive_integer("epochs", epochs)
     _check_whole_number("seed", seed)
     visits = [_visits(int(num_batches), epoch, seed) for epoch in range(int(epochs))]
     return _Order(int(num_batches), np.concatenate([*visits, [-1]], dtype=np.int32))

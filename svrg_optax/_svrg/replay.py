@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from svrg_optax import _checks
+from svrg_optax._base import checks
 
 Batch = TypeVar("Batch")
 
@@ -29,7 +29,7 @@ def replay(
         >>> "".join(svrg.replay("abcde", window=2, drop_remainder=True))
         'ababcdcd'
     """
-    _checks.positive_integer("window", window)
+    checks.positive_integer("window", window)
     return _twice(iter(batches), int(window), drop_remainder)
 
 

@@ -6,7 +6,8 @@ import jax
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _batch_index, _checks, _memory, _table
+from svrg_optax._base import checks, offloading
+from svrg_optax._saga import row_choice, table_step
 
 
 class AlphaSAGAState(NamedTuple):
@@ -72,13 +73,13 @@ def alpha_saga(
         Defazio, Bach and Lacoste-Julien, `SAGA <https://arxiv.org/abs/1407.0202>`_, 2014
     """
     if not callable(alpha):
-        _checks.finite_number("alpha", alpha)
-    _table.check_arguments(num_batches, dtype, max_bytes)
+        checks.finite_number("alpha", alpha)
+    table_step.check_arguments(num_batches, dtype, max_bytes)
 
     def init_fn(params: optax.Params) -> AlphaSAGAState:
-        return AlphaSAGAState(**_table.initial_fields(params, num_batches, dtype, max_bytes))
+        return AlphaSAGAState(**table_step.initial_fields(params, num_batches, dtype, max_bytes))
 
-    @_memory.wherever_the_state_is
+    @offloading.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,
@@ -89,11 +90,11 @@ def alpha_saga(
         **extra_args: Any,
     ) -> tuple[optax.Updates, AlphaSAGAState]:
         del params, extra_args
-        _table.check_state("alpha_saga", state, AlphaSAGAState, num_batches)
+        table_step.check_state("alpha_saga", state, AlphaSAGAState, num_batches)
         if coefficient is None:
             coefficient = alpha(state.count) if callable(alpha) else alpha
-            _checks.finite_number("alpha", coefficient)
-        row = _batch_index.given("alpha_saga", batch_index, len(state.filled))
-        return _table.correct(updates, state, coefficient, row)
+            checks.finite_number("alpha", coefficient)
+        row = row_choice.given("alpha_saga", batch_index, len(state.filled))
+        return table_step.correct(updates, state, coefficient, row)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from svrg_optax import _checks, _correction, _memory
+from svrg_optax import _equation
+from svrg_optax._base import checks, offloading, state_fields
+from svrg_optax._svrg import snapshot_terms
 
 
 class AlphaSVRGState(NamedTuple):
@@ -63,31 +65,33 @@ def alpha_svrg(alpha: optax.ScalarOrSchedule) -> optax.GradientTransformationExt
         Yin et al., `A Coefficient Makes SVRG Effective <https://arxiv.org/abs/2311.05589>`_, 2025
     """
     if not callable(alpha):
-        _checks.finite_number("alpha", alpha)
+        checks.finite_number("alpha", alpha)
 
     def init_fn(params: optax.Params) -> AlphaSVRGState:
-        return AlphaSVRGState(**_correction.initial_fields(params))
+        return AlphaSVRGState(**snapshot_terms.initial_fields(params))
 
-    @_memory.wherever_the_state_is
+    @offloading.wherever_the_state_is
     def update_fn(
         updates: optax.Updates,
         state: Any,
         params: optax.Params | None = None,
         *,
-        snapshot_grad_fn: _correction.GradFn | None = None,
+        snapshot_grad_fn: snapshot_terms.GradFn | None = None,
         snapshot_grads: optax.Updates | None = None,
         coefficient: Any = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, AlphaSVRGState]:
         del params, extra_args
-        _correction.check_state(state, AlphaSVRGState)
-        _correction.check_per_leaf(state, state.full_grad)
+        state_fields.check_state(state, AlphaSVRGState)
+        state_fields.check_per_leaf(state, state.full_grad)
         if coefficient is None:
             coefficient = alpha(state.count) if callable(alpha) else alpha
-            _checks.finite_number("alpha", coefficient)
-        result = _correction.correct(
+            checks.finite_number("alpha", coefficient)
+        alphas, snapshot_grads, full_grad, applied, state = snapshot_terms.terms(
             "alpha_svrg", updates, state, coefficient, snapshot_grad_fn, snapshot_grads
         )
-        return result.updates, result.state
+        noise = _equation.noise(snapshot_grads, full_grad)  # snapshot_grads - full_grad
+        updates = _equation.corrected(updates, alphas, noise, applied)  # updates - alpha * noise
+        return updates, state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

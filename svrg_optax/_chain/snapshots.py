@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax import _axes, _checks, _finding, _linen, _memory, _placement, _precision
-from svrg_optax._states import SVRGState
+from svrg_optax._base import checks, mesh_axes, offloading, precision
+from svrg_optax._chain import finding, fp8, placement
+from svrg_optax._chain.states import SVRGState
 
 
 class SnapshotStatus(NamedTuple):
@@ -58,24 +59,24 @@ def take_snapshot(
             is wrong after another transformation, or inside `MultiSteps`, `masked`, `partition` or
             `mechanize`.
     """
-    state = _finding.find_svrg(opt_state)
-    _placement.check_chain(opt_state)
+    state = finding.find_svrg(opt_state)
+    placement.check_chain(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
-    params, full_grad = (_linen.trained(x, like=state.snapshot) for x in (params, full_grad))
-    params, full_grad = _memory.fetched((params, full_grad))
-    params = _checks.aligned("params", params, state.snapshot, remedy)
-    full_grad = _checks.aligned("full_grad", full_grad, state.full_grad, remedy)
-    full_grad = _precision.without_float0(full_grad)
+    params, full_grad = (fp8.trained(x, like=state.snapshot) for x in (params, full_grad))
+    params, full_grad = offloading.fetched((params, full_grad))
+    params = checks.aligned("params", params, state.snapshot, remedy)
+    full_grad = checks.aligned("full_grad", full_grad, state.full_grad, remedy)
+    full_grad = precision.without_float0(full_grad)
     jax.tree.map_with_path(_check_dtypes, state.snapshot, params, full_grad)
 
     store = _store
     for _ in range(_unbox(state.count).ndim):  # A state that is stacked for `pmap` or `vmap`.
         store = jax.vmap(store)
     stored = lambda state: (None, state._replace(**store(state, params, full_grad)))
-    _, new = _memory.on_the_device(stored, state)
+    _, new = offloading.on_the_device(stored, state)
 
     active = _unbox(new.active)
-    if not _checks.is_traced(active) and not jax.device_get(active.all()):
+    if not checks.is_traced(active) and not jax.device_get(active.all()):
         warnings.warn(
             "Snapshot rejected: `params` or `full_grad` is not finite. Gradients pass through "
             "uncorrected until the next finite snapshot.",
@@ -83,18 +84,18 @@ def take_snapshot(
             stacklevel=2,
         )
     return jax.tree.map(
-        lambda node: new if node is state else node, opt_state, is_leaf=_finding.is_state
+        lambda node: new if node is state else node, opt_state, is_leaf=finding.is_state
     )
 
 
 def snapshot_params(opt_state: optax.OptState) -> optax.Params:
     """Returns the snapshot's parameters, or the initial ones before any snapshot."""
-    return _finding.find_svrg(opt_state).snapshot
+    return finding.find_svrg(opt_state).snapshot
 
 
 def snapshot_status(opt_state: optax.OptState) -> SnapshotStatus:
     """Returns `(active, rejected)`: if the last snapshot was accepted, and how many were not."""
-    state = _finding.find_svrg(opt_state)
+    state = finding.find_svrg(opt_state)
     return SnapshotStatus(_unbox(state.active), _unbox(state.rejected))
 
 
@@ -105,8 +106,8 @@ def table_status(opt_state: optax.OptState) -> TableStatus:
     If several parts of a partition have tables, the counts are the worst among them. Like
     :func:`take_snapshot`, it raises if :func:`check_chain` refuses the state.
     """
-    tables = _finding.find_tables(opt_state)
-    _placement.check_chain(opt_state)
+    tables = finding.find_tables(opt_state)
+    placement.check_chain(opt_state)
     filled = functools.reduce(jnp.minimum, (_unbox(x.filled).sum(axis=-1) for x in tables))
     return TableStatus(filled, functools.reduce(jnp.maximum, (_unbox(x.rejected) for x in tables)))
 
@@ -122,11 +123,11 @@ def window_status(opt_state: optax.OptState) -> WindowStatus:
     Args:
         opt_state: Any tree that holds the state, such as a `TrainState` or an `nnx.Optimizer`.
     """
-    state = _finding.find_window(opt_state)
-    _placement.check_chain(opt_state)
+    state = finding.find_window(opt_state)
+    placement.check_chain(opt_state)
     # Copies, which outlive a step that is given the state as a donation.
     status = WindowStatus(*(jnp.array(_unbox(getattr(state, x))) for x in WindowStatus._fields))
-    if not _checks.is_traced(status) and (rejected := int(jax.device_get(status.rejected.max()))):
+    if not checks.is_traced(status) and (rejected := int(jax.device_get(status.rejected.max()))):
         warnings.warn(
             f"Windows that passed uncorrected: {rejected}. A gradient was not finite, or the first "
             "step's was not the recorded one. Wrap the loader in `replay` with the same `window`, "
@@ -146,11 +147,11 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
         per_leaf: Returns a tree like the parameters, of each leaf's mean coefficient. By default
             the result is one scalar, the mean over all floating-point elements.
     """
-    state = _finding.find(opt_state)
+    state = finding.find(opt_state)
     values = _unbox(state.coefficients)
     if isinstance(state, SVRGState):
         leaves, structure = jax.tree.flatten(state.snapshot)
-        trained = list(map(_precision.is_inexact, leaves))
+        trained = list(map(precision.is_inexact, leaves))
     else:
         leaves, structure = jax.tree.flatten(state.mean)
         trained = [rows is not None for rows in state.table]
@@ -166,7 +167,7 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
 
 def _unbox(field: Any) -> jax.Array:
     """NNX wraps each array of an optimizer's state in a variable."""
-    return _memory.fetched(jax.tree.leaves(field)[0])
+    return offloading.fetched(jax.tree.leaves(field)[0])
 
 
 def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:
@@ -186,10 +187,12 @@ def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:
 @jax.jit
 def _store(state: Any, params: optax.Params, full_grad: optax.Updates) -> dict[str, Any]:
     full_grad = jax.tree.map(lambda new, old: new.astype(old.dtype), full_grad, state.full_grad)
-    leaves = filter(_precision.is_inexact, jax.tree.leaves((params, full_grad)))
+    leaves = filter(precision.is_inexact, jax.tree.leaves((params, full_grad)))
     finite = [jnp.isfinite(leaf).all() for leaf in leaves]
-    ok = _axes.all_over_shards(jnp.all(jnp.array(finite)), like=_unbox(state.active))
-    params, full_grad = _axes.sharded_like((params, full_grad), (state.snapshot, state.full_grad))
+    ok = mesh_axes.all_over_shards(jnp.all(jnp.array(finite)), like=_unbox(state.active))
+    params, full_grad = mesh_axes.sharded_like(
+        (params, full_grad), (state.snapshot, state.full_grad)
+    )
     return {
         "snapshot": optax.tree.where(ok, params, state.snapshot),
         "full_grad": optax.tree.where(ok, full_grad, state.full_grad),

@@ -106,3 +106,11 @@ def aligned(name: str, tree: Any, reference: Any, remedy: str, *, scalars: bool 
                 f"where {np.shape(leaf)} is expected. {remedy}"
             )
     return jax.tree.unflatten(jax.tree.structure(reference), [found[path] for path in wanted])
+
+
+def mesh_axis(mesh: jax.sharding.Mesh, axis: str) -> None:
+    if axis not in mesh.axis_names:
+        raise ValueError(
+            f"`mesh` has the axes {mesh.axis_names}, and none is {axis!r}. "
+            "Pass the one that splits the data as `axis_name`."
+        )

@@ -1,0 +1,1 @@
+"""What every part uses: checks, dtypes, mesh axes, conversion of inputs, and JAX's versions."""

@@ -1,0 +1,1 @@
+"""A state inside someone's optimizer: finding it, its snapshot, its place and its shardings."""

@@ -1,0 +1,1 @@
+"""The paper's method. Begin with `alpha.py`."""
