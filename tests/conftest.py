@@ -30,9 +30,13 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 8)
 
 
+def pytest_addoption(parser):
+    sampling.add_option(parser)
+
+
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
-def pytest_collection_modifyitems(items):
-    sampling.mark_the_rest(items)
+def pytest_collection_modifyitems(config, items):
+    sampling.mark_the_rest(items, config.getoption("--one-in"))
 
 
 def pytest_unconfigure():

@@ -1,24 +1,28 @@
 """Chooses the cases that `make test` runs. `make test-all` runs the others too.
 
-Of each parametrised test it takes one case in eight, and at least one. Where the count starts
-depends on the test's name, so that neighbouring tests try different methods and dtypes.
+A case that is marked `always` runs. Of each other test it takes one case in eight, and at least
+one: those whose names have the lowest hashes. So the choice follows no pattern in the parameters.
 """
 
 import collections
-import zlib
+import hashlib
+import math
 
 import pytest
 
 ONE_IN = 8
 
 
-def mark_the_rest(items):
+def add_option(parser):
+    parser.addoption("--one-in", type=int, default=ONE_IN, help="The share of cases that are quick")
+
+
+def mark_the_rest(items, one_in):
     tests = collections.defaultdict(list)
     for item in items:
-        if not (item.get_closest_marker("slow") or item.get_closest_marker("extra")):
+        if not any(map(item.get_closest_marker, ("always", "extra", "slow"))):
             tests[item.nodeid.partition("[")[0]].append(item)
-    for name, cases in tests.items():
-        stride = min(ONE_IN, len(cases))
-        for index, case in enumerate(cases, zlib.crc32(name.encode())):
-            if index % stride:
-                case.add_marker(pytest.mark.extra)
+    for cases in tests.values():
+        cases.sort(key=lambda case: hashlib.sha256(case.name.encode()).digest())
+        for case in cases[math.ceil(len(cases) / one_in) :]:
+            case.add_marker(pytest.mark.extra)

@@ -20,8 +20,9 @@ from benchmarks import compilers
 from benchmarks.speed import machine
 from benchmarks.timing import Result
 from svrg_experiments import data, presets
+from svrg_experiments.dry_run import compiled_memory, topology
 from svrg_experiments.studies.report import as_markdown
-from svrg_experiments.training import compiled_memory, programs, topology
+from svrg_experiments.training import programs
 from svrg_experiments.training.plan import Plan
 
 WINDOW = 32

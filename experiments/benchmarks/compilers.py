@@ -11,7 +11,8 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svrg_experiments.training import devices, topology
+from svrg_experiments.dry_run import topology
+from svrg_experiments.machines import devices
 
 # What the GPU's compiler would ask the device: the figures of an H100 SXM, as a text protobuf.
 _H100 = """

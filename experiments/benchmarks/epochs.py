@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks import workload
 from benchmarks.timing import Race, Result
 from svrg_experiments import data
+from svrg_experiments.runs.fine_tuning import initial_state
 from svrg_experiments.settings import Settings
 from svrg_experiments.training.trainer import Trainer
 
@@ -32,7 +33,7 @@ def _trainer(steps: int, **settings: Any) -> Trainer:
 
 def one_by_one(trainer: Trainer, numbers: Any = None) -> Callable[[], Any]:
     """Each call trains the next of `numbers`, by default the next epoch."""
-    state, numbers = trainer.initial_state(), iter(numbers or itertools.count())
+    state, numbers = initial_state(trainer), iter(numbers or itertools.count())
 
     def run() -> Any:
         nonlocal state
@@ -81,7 +82,7 @@ def early() -> list[Result]:
 def against_bare_steps() -> list[Result]:
     def bare(trainer: Trainer) -> Callable[[], Any]:
         source = data.TrainBatches(trainer.dataset, workload.BATCH, seed=0, augment=False)
-        batches, state = jax.device_put(list(source.epoch(0))), trainer.initial_state()
+        batches, state = jax.device_put(list(source.epoch(0))), initial_state(trainer)
         programs, corrected = trainer.programs, bool(trainer.plan.corrected.any())
 
         def run() -> Any:

@@ -135,7 +135,7 @@ def measure(images: int, workers: int, rounds: int) -> Result:
         with contextlib.closing(in_workers):
             loaders = compare(epochs, images, rounds)
     return {
-        "machine": machine({"grain", "numpy", "pillow", "timm", "torch", "torchvision"}),
+        "machine": machine({"numpy", "pillow", "timm", "torch", "torchvision"}),
         "images": images,
         "batch_size": BATCH_SIZE,
         "mean_file_bytes": round(file_bytes),

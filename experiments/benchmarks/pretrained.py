@@ -13,19 +13,19 @@ from sklearn.datasets import load_sample_images
 
 from svrg_experiments import models
 from svrg_experiments.data.augmentation import transforms
-from svrg_experiments.training import pretrained
+from svrg_experiments.runs import pretrained
 
 
 def main(weights: Path, /, model: str = "resnet18", timm_name: str = "resnet18.a1_in1k") -> None:
     """WEIGHTS is the safetensors file of TIMM_NAME. Each side normalises the same crops itself."""
-    portrait = Image.open(cbook.get_sample_data("grace_hopper.jpg"))
+    portrait = Image.open(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     photographs = [portrait, *map(Image.fromarray, load_sample_images().images)]
     network = models.build(model, (224, 224, 3), 1000)
     pixels = np.stack([transforms.centre_crop(x, network.image_shape) for x in photographs])
 
     state = pretrained.load(weights, network, network.init(jax.random.key(0))[0], new_head=False)
     images = transforms.normalise(pixels, pretrained.normalisation(weights, model))
-    ours = np.asarray(network.apply(*state, images, train=False)[0])
+    ours = np.asarray(network.apply(*state, jax.numpy.asarray(images), train=False)[0])
 
     rival = timm.create_model(timm_name, checkpoint_path=weights).eval()
     config = timm.data.resolve_data_config(model=rival) | {"crop_pct": 1.0}

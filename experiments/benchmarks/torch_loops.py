@@ -20,9 +20,8 @@ class Form(NamedTuple):
     compiled: bool
 
     def __str__(self) -> str:
-        return (
-            "compiled" if self.compiled else "uncompiled"
-        ) + ", channels-last" * self.channels_last
+        name = "compiled" if self.compiled else "uncompiled"
+        return f"{name}, channels-last" if self.channels_last else name
 
     @property
     def layout(self) -> Any:

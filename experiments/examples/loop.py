@@ -14,11 +14,13 @@ import optax
 import svrg_optax as svrg
 from examples.task import Task
 from svrg_experiments import models
+from svrg_experiments.runs.folder import Row
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies.runner import Outcome
-from svrg_experiments.training import optimizer
-from svrg_experiments.training.folder import Row
 from svrg_experiments.training.methods import METHODS
+from svrg_experiments.training.plan import Plan
+from svrg_experiments.training.snapshots import Passes, Snapshots
+from svrg_experiments.training.step import State, chain
 
 # The settings that this loop follows, and the values of those that it does not.
 _SETTINGS = {
@@ -48,16 +50,32 @@ def _compiled(loss: Any, settings: Settings, steps: int) -> tuple[Any, Any]:
     method = METHODS[settings.method]
     if settings.window and method.alpha:
         base = dataclasses.replace(settings, method="baseline")
-        inner, alpha = optimizer.build(base, steps, None, _decayed), method.alpha(settings, steps)
-        tx = svrg.windowed_svrg(inner, alpha, settings.window, dtype=settings.cache_dtype)
+        inner, alpha = chain(base, steps, None, _decayed), method.alpha(settings, steps)
+        tx = svrg.windowed_svrg(
+            inner, alpha, min(settings.window, steps), dtype=settings.cache_dtype
+        )
     else:
-        tx = optimizer.build(settings, steps, decay_mask=_decayed)
+        tx = chain(settings, steps, decay_mask=_decayed)
 
     def step(params: Any, state: Any, batch: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
+        keywords = keywords or {"snapshot_grad_fn": lambda p: jax.grad(loss)(p, batch)}
         updates, state = tx.update(jax.grad(loss)(params, batch), state, params, **keywords)
         return optax.apply_updates(params, updates), state
 
     return jax.jit(tx.init), jax.jit(step, donate_argnums=(0, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Passes(Passes):
+    cached_full_grad: Any
+    batches: list[Any]
+    rows: list[int]
+
+    def cached(self, params: Any, stats: Any, indices: range) -> tuple[Any, list[Any]]:
+        return self.cached_full_grad(params, [self.batches[index] for index in indices])
+
+    def row(self, index: int) -> int:
+        return self.rows[index]
 
 
 def _check(settings: Settings) -> None:
@@ -79,25 +97,25 @@ def epochs(task: Task, settings: Settings) -> Iterator[Any]:
     method, size, count = METHODS[settings.method], settings.batch_size, len(task.train[0])
     init, step = _compiled(task.loss, dataclasses.replace(settings, seed=0), count // size)
     params = _jit(task.init)(jax.random.key(settings.seed))
-    state, rng = init(params), np.random.default_rng(settings.seed)
+    state, rng = State(params, {}, init(params), {}), np.random.default_rng(settings.seed)
+    cached_full_grad = _cached_full_grad(task.loss, dtype=settings.cache_dtype)
+    wrapped = method.snapshots and settings.window  # `windowed_svrg` takes its own snapshots.
+    between_steps = "baseline" if wrapped else settings.method
+    plan = Plan(dataclasses.replace(settings, method=between_steps, cached=True), count)
     for epoch in range(settings.epochs):
         if method.table:
             order = svrg.fixed_batches(count, size, epoch=epoch, seed=settings.seed)
         else:
             order = list(enumerate(rng.permutation(count).reshape(-1, size)))
-        if method.visits > 1 or (method.snapshots and settings.window):
-            order = list(svrg.replay(order, settings.window or len(order)))
         batches = [tuple(array[examples] for array in task.train) for _, examples in order]
-        keywords: list[dict[str, Any]] = [{"batch_index": index} for index, _ in order]
-        if method.snapshots and not settings.window:
-            full_grad, cache = _cached_full_grad(task.loss, dtype=settings.cache_dtype)(
-                params, batches
-            )
-            state = svrg.take_snapshot(state, params, full_grad)
-            keywords = [{"snapshot_grads": grads} for grads in cache]
-        for batch, given in zip(batches, keywords, strict=True):
-            params, state = step(params, state, batch, given)
-        yield params
+        passes = _Passes(cached_full_grad, batches, [row for row, _ in order])
+        snapshots, indices = Snapshots(plan, epoch, passes, stats={}), range(len(batches))
+        twice = wrapped or method.visits > 1
+        for index in svrg.replay(indices, plan.window) if twice else indices:
+            state, keywords = snapshots.before_step(state, index)
+            params, opt_state = step(state.params, state.opt_state, batches[index], keywords)
+            state = state._replace(params=params, opt_state=opt_state)
+        yield state.params
 
 
 def train(task: Task, settings: Settings) -> Outcome:

@@ -10,9 +10,9 @@ import tyro
 from examples import image_fit, language_model, loop
 from examples.task import Task
 from svrg_experiments import console
+from svrg_experiments.runs import folder, lock
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies import cost, design, records, report, runner, windows
-from svrg_experiments.training import folder, lock
 
 TASKS = {"transformer": language_model.task, "sine": image_fit.task}
 

@@ -43,7 +43,7 @@ class Stream:
         total, weight = sums.over(self._read(), lambda: source.put(zeros, self.mesh), add)
         changed = self.batches and not np.isclose(weight, self.examples, _WEIGHT_TOLERANCE, 0)
         if changed or not weight:
-            before = f", and {self.examples:g} before" * bool(self.batches)
+            before = f", and {self.examples:g} before" if self.batches else ""
             raise ValueError(f"`data()` gave a weight of {weight:g} in examples{before}. {_ANEW}")
         self.batches, self.examples = count, weight
         return jax.tree.map(lambda leaf: leaf / weight, jax.device_get(total))

@@ -6,7 +6,7 @@ import socket
 import jax
 import pytest
 
-from svrg_experiments import libtpu
+from svrg_experiments.dry_run import libtpu
 
 if any(os.environ.get(name) != value for name, value in libtpu.OFFLINE.items()) or [
     name for _, name in socket.if_nameindex() if name != "lo"

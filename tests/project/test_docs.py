@@ -26,7 +26,13 @@ def examples(page):
         pytest.param(AS_ON_TPU, id="tpu_products", marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.always] if page.parent == ROOT else [])
+        for page in filter(examples, PAGES)
+    ],
+)
 def test_examples_run_in_order(page, preamble, tmp_path):
     """In a new interpreter and an empty folder. The examples assert their own results."""
     (tmp_path / "page.py").write_text("\n".join([preamble, *examples(page)]), "utf-8")
@@ -47,6 +53,7 @@ def test_the_first_recipe_stands_alone_and_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.always
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)\s]*\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,20 +1,45 @@
+import ast
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
-def test_the_library_loads_no_framework_and_starts_no_backend():
+ROOT = Path(__file__).parents[2]
+# A part imports only from those that come after it.
+LAYERS = {
+    "svrg_optax": "__init__ nnx _moved _linen _solver _diagnostics _passes _chain _svrg _saga "
+    "_mars prox _prox schedules _estimate _equation _storage _base",
+    "experiments/svrg_experiments": "__main__ commands studies plots dry_run runs training "
+    "machines presets settings models data console quiet interrupt errors __init__",
+}
+
+
+def test_the_library_loads_no_framework_and_no_solver_and_starts_no_backend():
     program = (
         "import sys, jax, svrg_optax as s; s.pmap_full_grad(len); s.alpha_svrg(0.5);"
         "jax.config.update('jax_num_cpu_devices', 3); print(*sys.modules)"
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
-    assert not loaded & {"flax", "tensorflow_datasets", "grain", "svrg_experiments"}
+    assert not loaded & {"flax", "tensorflow_datasets", "svrg_experiments", "svrg_optax._solver"}
 
 
 def test_the_experiments_use_only_the_public_api():
-    sources = (Path(__file__).parents[2] / "experiments").rglob("*.py")
+    sources = (ROOT / "experiments").rglob("*.py")
     assert [
         p for p in sources if re.search(r"svrg(_optax)?(\.| import )_", p.read_text("utf-8"))
     ] == []
+
+
+@pytest.mark.always
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_run_one_way(folder):
+    order, package, upward = LAYERS[folder].split(), ROOT / folder, []
+    for path in package.rglob("*.py"):
+        own = order.index(path.relative_to(package).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(package.name):
+                parts = (f"{node.module}.{alias.name}".split(".")[1] for alias in node.names)
+                upward += [(path.name, part) for part in parts if order.index(part) < own]
+    assert upward == []

@@ -60,7 +60,7 @@ def ratios(record: Result) -> list[list[str]]:
                 values.append(np.median(np.divide(rival["seconds"], entries[ours]["seconds"])))
                 bounded |= not rival["reached"]
         if values:
-            mean = "over " * bounded + f"{statistics.geometric_mean(values):.2g}"
+            mean = ("over " if bounded else "") + f"{statistics.geometric_mean(values):.2g}"
             rows.append([title, mean, f"{min(values):.2g}", f"{max(values):.2g}", str(len(values))])
     return rows
 

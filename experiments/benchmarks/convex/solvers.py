@@ -209,7 +209,7 @@ def tune_nemos(problem: Problem) -> dict[str, Any] | None:
     while True:
         batch, power = here
         near = [(batch, power + 1), (batch, power - 1), (batch * 2, power + 1), (batch * 2, power)]
-        near += [(batch // 2, power), (batch // 2, power - 1)] * (batch > 1)
+        near += [(batch // 2, power), (batch // 2, power - 1)] if batch > 1 else []
         here = next((point for point in near if value(*point) < value(*here)), here)
         if here == (batch, power):
             return {"batch_size": batch, "stepsize": 2.0**power}

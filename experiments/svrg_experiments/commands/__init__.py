@@ -7,7 +7,8 @@ import re
 import sys
 from importlib import metadata
 
-from svrg_experiments import interrupt, libtpu
+from svrg_experiments import interrupt
+from svrg_experiments.dry_run import libtpu
 from svrg_experiments.errors import SPELL_OUT, SharedError, Stopped, UsageError, one_line
 
 _COMMANDS = {
@@ -22,9 +23,7 @@ _COMMANDS = {
 _USAGE = "usage: svrg-optax COMMAND [--help | FLAGS]\n       svrg-optax --version\n\n" + "\n".join(
     f"  {name:9}{summary}" for name, summary in _COMMANDS.items()
 )
-_EXTRA = (
-    "flax grain matplotlib orbax PIL rich safetensors sklearn tensorboardX tensorflow_datasets tyro"
-)
+_EXTRA = "flax matplotlib orbax PIL rich safetensors sklearn tensorboardX tensorflow_datasets tyro"
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc")
 _LOST_PEER = re.compile("Connection (reset|closed) by peer|Gloo .* Broken pipe")
 

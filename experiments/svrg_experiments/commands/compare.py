@@ -8,14 +8,15 @@ from typing import Any
 
 from svrg_experiments import console, plots, presets
 from svrg_experiments.commands import findings, flags, runtime
-from svrg_experiments.commands.hosts import ALONE, Hosts, join
 from svrg_experiments.errors import UsageError
+from svrg_experiments.machines import processes
+from svrg_experiments.machines.hosts import ALONE, Hosts, join
+from svrg_experiments.machines.resources import DEFAULT, Resources
+from svrg_experiments.runs import folder, run
 from svrg_experiments.settings import MethodName, Settings
 from svrg_experiments.studies import runner
-from svrg_experiments.training import folder, processes, run
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
-from svrg_experiments.training.resources import DEFAULT, Resources
 from svrg_experiments.training.stopwatch import Stopwatch
 
 Configure = Callable[[dict[str, Any]], Settings]

@@ -10,9 +10,9 @@ from svrg_experiments import console
 from svrg_experiments.commands import restored, runtime
 from svrg_experiments.data import LabelFile, Reading, inputs
 from svrg_experiments.errors import UsageError, one_line
-from svrg_experiments.training import run
+from svrg_experiments.runs import run
+from svrg_experiments.runs.weights import Which
 from svrg_experiments.training.evaluation import evaluate, score_split
-from svrg_experiments.training.weights import Which
 
 _BATCH_SIZE = 64
 

@@ -7,7 +7,7 @@ import tyro
 from svrg_experiments import console
 from svrg_experiments.commands import restored
 from svrg_experiments.errors import UsageError
-from svrg_experiments.training.weights import Which, export
+from svrg_experiments.runs.weights import Which, export
 
 
 def write(

@@ -1,6 +1,6 @@
 """Says in words what the table of `svrg-optax compare` shows."""
 
-from svrg_experiments.training.folder import Row
+from svrg_experiments.runs.folder import Row
 
 
 def summary(finals: dict[str, Row], loss: str) -> str:

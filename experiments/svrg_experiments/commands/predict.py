@@ -16,7 +16,7 @@ from svrg_experiments import models
 from svrg_experiments.commands import restored, runtime
 from svrg_experiments.data import inputs
 from svrg_experiments.errors import UsageError, one_line
-from svrg_experiments.training.weights import Which
+from svrg_experiments.runs.weights import Which
 
 _BATCH_SIZE = 32
 

@@ -9,8 +9,10 @@ import jax
 
 from svrg_experiments import data, models
 from svrg_experiments.errors import UsageError
+from svrg_experiments.machines import devices
+from svrg_experiments.runs import folder, run, weights
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import devices, folder, programs, run, weights
+from svrg_experiments.training import programs
 
 
 def own_data(run_folder: Path, moved: str | None, data_dir: str | None) -> Settings | None:

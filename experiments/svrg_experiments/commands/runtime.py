@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from svrg_experiments.training import run
+from svrg_experiments.runs import run
 
 
 def start() -> None:

@@ -9,12 +9,13 @@ import tyro
 
 from svrg_experiments import console
 from svrg_experiments.commands import flags, runtime
-from svrg_experiments.commands.hosts import ALONE, Hosts, join
 from svrg_experiments.errors import UsageError
+from svrg_experiments.machines import processes
+from svrg_experiments.machines.hosts import ALONE, Hosts, join
+from svrg_experiments.machines.resources import DEFAULT, Resources
+from svrg_experiments.runs import folder, lock
 from svrg_experiments.studies import design, records, report, runner
 from svrg_experiments.studies.catalogue import STUDIES
-from svrg_experiments.training import folder, lock, processes
-from svrg_experiments.training.resources import DEFAULT, Resources
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +50,7 @@ def main(args: list[str]) -> None:
     if options.name not in STUDIES:
         raise UsageError(f"There is no study {options.name!r}. Choose from: {', '.join(STUDIES)}")
     study = STUDIES[options.name]
-    out = options.out or Path("runs") / (options.name + "-quick" * options.quick)
+    out = options.out or Path("runs") / (f"{options.name}-quick" if options.quick else options.name)
     join(options.hosts)
     if options.redraw:
         if overrides or options.only or options.seeds is not None:

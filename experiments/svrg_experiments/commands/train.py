@@ -5,10 +5,11 @@ from pathlib import Path
 
 from svrg_experiments import console, presets
 from svrg_experiments.commands import flags, runtime
-from svrg_experiments.commands.hosts import ALONE, Hosts, join
+from svrg_experiments.dry_run import forecast
 from svrg_experiments.errors import UsageError
-from svrg_experiments.training import folder, forecast, run
-from svrg_experiments.training.resources import DEFAULT, Resources
+from svrg_experiments.machines.hosts import ALONE, Hosts, join
+from svrg_experiments.machines.resources import DEFAULT, Resources
+from svrg_experiments.runs import folder, run
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from svrg_experiments.errors import UsageError
+from svrg_experiments.runs.folder import Row, write_whole
 from svrg_experiments.settings import Settings
-from svrg_experiments.training.folder import Row, write_whole
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,11 +9,11 @@ import numpy as np
 
 from svrg_experiments import console, plots
 from svrg_experiments.errors import UsageError
+from svrg_experiments.runs.folder import write_whole
 from svrg_experiments.studies import overlay, speed_up
 from svrg_experiments.studies.design import Study
 from svrg_experiments.studies.paper import VARIANCES
 from svrg_experiments.studies.records import Record
-from svrg_experiments.training.folder import write_whole
 
 # Runs that differ only in their seed, by panel, x and line.
 Groups = dict[tuple[str, float | None, str], list[Record]]

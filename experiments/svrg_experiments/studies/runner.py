@@ -13,13 +13,13 @@ import numpy as np
 
 from svrg_experiments import console, data
 from svrg_experiments.errors import UsageError
+from svrg_experiments.machines.resources import DEFAULT, Resources
+from svrg_experiments.runs import run as training
+from svrg_experiments.runs.folder import Row
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies import records, speed_up
 from svrg_experiments.studies.design import Cell, Study, relabelled
 from svrg_experiments.studies.records import Record
-from svrg_experiments.training import run as training
-from svrg_experiments.training.folder import Row
-from svrg_experiments.training.resources import DEFAULT, Resources
 
 CHECKPOINT_SECONDS = 60
 _MOST_DOUBLINGS = 12

@@ -60,7 +60,7 @@ def needed(lengths: list[Runs], target: float) -> Needed:
     points = sorted((runs[0].settings["epochs"], loss(runs)) for runs in lengths)
     points = [(epochs, max(value, math.ulp(0))) for epochs, value in points if value < math.inf]
     if points[0][1] <= target:
-        return Needed(points[0][0], "under" * (points[0][1] < target))
+        return Needed(points[0][0], "under" if points[0][1] < target else "")
     for (short, high), (long, low) in itertools.pairwise(points):
         if low <= target:
             share = math.log(high / target) / math.log(high / low)

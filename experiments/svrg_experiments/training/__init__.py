@@ -1,1 +1,1 @@
-"""The one trainer behind `train`, `compare` and `study`."""
+"""Training itself. Begin with `step.py`, and then `snapshots.py` and `epoch.py`."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from svrg_experiments import data
-from svrg_experiments.training import devices, stopping
+from svrg_experiments.machines import devices, stopping
 from svrg_experiments.training.plan import Plan
 
 _SAMPLES_START = 2**32  # Samples are numbered like epochs, from beyond any real one.

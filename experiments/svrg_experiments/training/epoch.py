@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from svrg_experiments.training import devices, tracking
+from svrg_experiments.machines import devices
+from svrg_experiments.training import tracking
 from svrg_experiments.training.batches import EpochBatches
+from svrg_experiments.training.passes import TrainerPasses
 from svrg_experiments.training.plan import Plan
-from svrg_experiments.training.programs import Programs, State
+from svrg_experiments.training.programs import Programs
 from svrg_experiments.training.snapshots import Snapshots, copy
+from svrg_experiments.training.step import State
 from svrg_experiments.training.stopwatch import Stopwatch
 
 
@@ -57,14 +60,12 @@ class Epoch:
         state: State,
         progress: Progress | None = None,
     ) -> None:
-        if progress is None:
-            carried = plan.carried_over(batches.number) if plan.settings.cached else 0
-            progress = Progress([], 0.0, [], (0, carried), state.stats)
+        cached = range(*progress.cached) if progress else None
+        progress = progress or Progress([], 0.0, [], (0, 0), state.stats)
         self.state = state
         self._programs, self._plan, self._batches = programs, plan, batches
-        self._snapshots = Snapshots(
-            programs, plan, batches, range(*progress.cached), progress.stats
-        )
+        passes = TrainerPasses(programs, batches)
+        self._snapshots = Snapshots(plan, batches.number, passes, progress.stats, cached)
         self._outputs, self._tracked = list(progress.outputs), list(progress.tracked)
         self._seconds = progress.seconds
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import optax
 
 from svrg_experiments import data
+from svrg_experiments.machines import devices
 from svrg_experiments.models import Network
-from svrg_experiments.training import devices
 
 
 class Scores(NamedTuple):

@@ -40,11 +40,6 @@ class Method:
     optimal: bool = False
     visits: int = 1
 
-    def build(self, settings: Settings, steps: int) -> optax.GradientTransformation:
-        if self.alpha:
-            return svrg.alpha_svrg(self.alpha(settings, steps))
-        return self.transformation(settings, steps)
-
 
 def _early(settings: Settings, steps: int) -> optax.Schedule:
     fraction = settings.early_fraction

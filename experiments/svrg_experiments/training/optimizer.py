@@ -1,8 +1,4 @@
-"""The Optax chain of a run."""
-
-import functools
-from collections.abc import Callable
-from typing import Any
+"""The parts of a run's chain beside α-SVRG and AdamW: its rate, and the other base optimizers."""
 
 import jax
 import optax
@@ -10,7 +6,6 @@ import optax
 from svrg_experiments import models
 from svrg_experiments.settings import Settings
 from svrg_experiments.training import muon
-from svrg_experiments.training.methods import METHODS
 
 
 def learning_rate(settings: Settings, steps_per_epoch: int) -> optax.Schedule:
@@ -24,31 +19,20 @@ def learning_rate(settings: Settings, steps_per_epoch: int) -> optax.Schedule:
     return optax.join_schedules([ramp, optax.constant_schedule(peak)], [warmup])
 
 
-def build(
-    settings: Settings,
-    steps_per_epoch: int,
-    network: models.Network | None = None,
-    decay_mask: Callable[..., Any] = models.decay_mask,
-) -> optax.GradientTransformationExtraArgs:
-    """The chain's layout is part of the checkpoint format. Layer decay needs the `network`."""
-    method = METHODS[settings.method]
-    steps_per_epoch *= method.visits
-    rate, decay = learning_rate(settings, steps_per_epoch), settings.weight_decay
-    assert decay is not None
-    mask = functools.partial(decay_mask, position_bias=settings.decay_position_bias)
-    links = [method.build(settings, steps_per_epoch)]
-    if settings.clip_norm:
-        links.append(optax.clip_by_global_norm(settings.clip_norm))
-    if settings.optimizer in ("adamw", "nadamw"):
-        adam, betas = getattr(optax, settings.optimizer), (settings.momentum, settings.beta2)
-        links.append(adam(rate, *betas, settings.epsilon, weight_decay=decay, mask=mask))
-    elif settings.optimizer == "muon":
-        links.append(_scale_by_muon(settings))
-        links.append(optax.add_decayed_weights(decay, mask))
-        links.append(optax.scale_by_learning_rate(rate))
-    else:
-        links.append(optax.add_decayed_weights(decay, mask))
-        links.append(optax.sgd(rate, settings.momentum, settings.nesterov))
+def muon_or_sgd(
+    settings: Settings, rate: optax.Schedule, weight_decay: optax.GradientTransformation
+) -> list[optax.GradientTransformation]:
+    if settings.optimizer == "muon":
+        direction = muon.direction(settings.momentum, settings.beta2, settings.epsilon)
+        return [direction, weight_decay, optax.scale_by_learning_rate(rate)]
+    return [weight_decay, optax.sgd(rate, settings.momentum, settings.nesterov)]
+
+
+def rate_factors(
+    settings: Settings, steps_per_epoch: int, network: models.Network | None
+) -> list[optax.GradientTransformation]:
+    """The links that scale the base optimizer's updates."""
+    links: list[optax.GradientTransformation] = []
     if settings.rate_schedule == "plateau":
         links.append(
             optax.contrib.reduce_on_plateau(
@@ -58,14 +42,10 @@ def build(
     if settings.layer_decay != 1:
         assert network is not None
         links.append(_scale_by_layer(network.layers, settings.layer_decay))
-    return optax.chain(*links)
+    return links
 
 
 def _scale_by_layer(layers: list[list[str]], decay: float) -> optax.GradientTransformation:
     factors = {name: decay**depth for depth, names in enumerate(layers[::-1]) for name in names}
     scale = lambda path, update: factors[path[0].key] * update
     return optax.stateless(lambda updates, _: jax.tree.map_with_path(scale, updates))
-
-
-def _scale_by_muon(settings: Settings) -> optax.GradientTransformation:
-    return muon.direction(settings.momentum, settings.beta2, settings.epsilon)

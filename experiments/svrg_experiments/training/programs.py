@@ -1,8 +1,8 @@
-"""A run's state, and the compiled functions that act on it."""
+"""The compiled functions that act on a run's state."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import svrg_optax as svrg
 from svrg_experiments import models
 from svrg_experiments.errors import UsageError
+from svrg_experiments.machines import devices
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import devices, objective, optimizer
+from svrg_experiments.training import objective
 from svrg_experiments.training.methods import METHODS, NO_LIMIT
-
-
-class State(NamedTuple):
-    """What a checkpoint holds."""
-
-    params: Any
-    stats: Any
-    opt_state: Any
-    reference: Any  # For tracking only: the parameters at the start of the snapshot interval.
-    average: Any = None  # With --ema: the moving averages of `params` and `stats`, by those names.
-
+from svrg_experiments.training.step import State, chain, train_step
 
 _build = functools.lru_cache(maxsize=4)(models.build)  # A user's model equals only itself.
 
@@ -58,7 +49,7 @@ class Programs:
         self.settings, self.network = settings, network
         self.mesh, self.shard_state = mesh, shard_state
         self.objective = objective.build(network, settings.label_smoothing, settings.accumulate)
-        self.tx = optimizer.build(settings, steps_per_epoch, network)
+        self.tx = chain(settings, steps_per_epoch, network)
 
         self._replicated = NamedSharding(mesh, PartitionSpec())
         shapes = jax.eval_shape(self._complete, *jax.eval_shape(network.init, jax.random.key(0)))
@@ -145,31 +136,19 @@ class Programs:
         corrected: bool,
     ) -> tuple[State, tuple[jax.Array, jax.Array]]:
         """Returns the new state, the batch's loss and the coefficient applied."""
-        key = _batch_key(epoch_key, index)
-        differentiate = lambda params: jax.value_and_grad(self.objective, has_aux=True)(
-            params, batch, state.stats, key
-        )
-        (loss, stats), grads = differentiate(state.params)
-        if "snapshot_grads" not in keywords:
-            at_snapshot = lambda snapshot: differentiate(self.whole(snapshot))[1]
-            keywords = keywords | {"snapshot_grad_fn": at_snapshot}
-        method = METHODS[self.settings.method]
-        if (
-            method.snapshots and not corrected
-        ):  # A constant 0 leaves no trace of SVRG in the compiled step.
+        method, decay = METHODS[self.settings.method], self.settings.ema
+        if method.snapshots and not corrected:  # A constant 0 leaves no trace of SVRG in the step.
             keywords = keywords | {"coefficient": 0.0}
+        parts: dict[str, Any] = {"objective": self.objective, "tx": self.tx, "gather": self.whole}
         with self.network.precision():  # Muon multiplies matrices too.
-            updates, opt_state = self.tx.update(
-                grads, state.opt_state, state.params, value=loss, **keywords
-            )
+            state, loss = train_step(state, batch, _batch_key(epoch_key, index), keywords, **parts)
+        if decay is not None:
+            weights = {"params": state.params, "stats": state.stats}
+            average = optax.incremental_update(weights, state.average, 1 - decay)
+            state = state._replace(average=average)
         corrects = method.snapshots or method.table
-        coefficient = svrg.applied_coefficient(opt_state) if corrects else jnp.zeros(())
-        params = optax.apply_updates(state.params, updates)
-        average = state.average
-        if self.settings.ema is not None:
-            weights = {"params": params, "stats": stats}
-            average = optax.incremental_update(weights, average, 1 - self.settings.ema)
-        return State(params, stats, opt_state, state.reference, average), (loss, coefficient)
+        coefficient = svrg.applied_coefficient(state.opt_state) if corrects else jnp.zeros(())
+        return state, (loss, coefficient)
 
 
 def _batch_key(epoch_key: Any, index: Any) -> Any:

@@ -1,9 +1,8 @@
-"""Refuses a run that cannot fit in memory or on disk, before it has done any work."""
+"""Refuses a run that cannot fit in memory, before it has done any work."""
 
 import contextlib
 import math
 import os
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -59,18 +58,6 @@ def check_memory(state: Any, batch_values: int) -> None:
         raise UsageError(
             f"This run needs at least {console.size(needed)} of memory, and has "
             f"{console.size(limit)}. Lower --image-size or --batch-size, or take a smaller --model"
-        )
-
-
-def check_disk(out: Path, state: Any) -> None:
-    """A new checkpoint is written before the old one is removed."""
-    existing = next(path for path in (out.resolve(), *out.resolve().parents) if path.exists())
-    usage, needed = shutil.disk_usage(existing), bytes_of(state)
-    if usage.total and usage.free < needed:  # A mounted bucket may report no size.
-        raise UsageError(
-            f"The disk is too full: a checkpoint takes up to {console.size(needed)}, and "
-            f"{console.size(usage.free)} is free in {existing}. Make room, and the same command "
-            "resumes"
         )
 
 

@@ -7,15 +7,38 @@ import jax
 import jax.numpy as jnp
 
 import svrg_optax as svrg
-from svrg_experiments.training import devices
-from svrg_experiments.training.batches import EpochBatches
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
-from svrg_experiments.training.programs import Programs, State
+from svrg_experiments.training.step import State
+
+
+class Passes:
+    """What a loop can compute from an epoch's batches. It fills in what its methods use."""
+
+    def cached(self, params: Any, stats: Any, indices: range) -> tuple[Any, list[Any]]:
+        """The mean gradient of these batches, and the gradient of each."""
+        raise NotImplementedError
+
+    def full_grad(self, state: State, index: int) -> Any:
+        """For a snapshot before step `index`, with no cache."""
+        raise NotImplementedError
+
+    def optimal_coefficient(self, state: State, index: int, cache: list[Any] | None) -> Any:
+        raise NotImplementedError
+
+    def row(self, index: int) -> int:
+        """The row of a table that belongs to batch `index`."""
+        raise NotImplementedError
+
+    def take_snapshot(self, state: State, full_grad: Any) -> Any:
+        return svrg.take_snapshot(state.opt_state, state.params, full_grad)
+
+    def snapshot_params(self, state: State) -> Any:
+        return svrg.snapshot_params(state.opt_state)
 
 
 class Snapshots:
-    """Serves one epoch.
+    """Serves one epoch, from its start, or from wherever `cached` and `stats` were read.
 
     Attributes:
         cached: The batches whose gradients at the snapshot are in the cache, or are to be.
@@ -24,10 +47,12 @@ class Snapshots:
     """
 
     def __init__(
-        self, programs: Programs, plan: Plan, batches: EpochBatches, cached: range, stats: Any
+        self, plan: Plan, epoch: int, passes: Passes, stats: Any, cached: range | None = None
     ) -> None:
+        if cached is None:
+            cached = range(plan.carried_over(epoch) if plan.settings.cached else 0)
         self.cached, self.stats = cached, copy(stats)
-        self._programs, self._plan, self._batches = programs, plan, batches
+        self._plan, self._epoch, self._passes = plan, epoch, passes
         self._cache: dict[int, Any] = {}
 
     def before_step(self, state: State, index: int) -> tuple[State, dict[str, Any]]:
@@ -35,20 +60,21 @@ class Snapshots:
 
         It reads no batch once it has changed the state, so a stop in here leaves `state` whole.
         """
-        plan, settings, epoch = self._plan, self._plan.settings, self._batches.number
-        method, due, keywords = METHODS[settings.method], plan.due[epoch, index], {}
-        if plan.snapshot[epoch, index]:
+        plan, settings, passes = self._plan, self._plan.settings, self._passes
+        method, due, keywords = METHODS[settings.method], plan.due[self._epoch, index], {}
+        if plan.snapshot[self._epoch, index]:
             state = self._take(state, index)
         elif index in self.cached and not self._cache:
-            self._fill(self._snapshot_params(state))
+            self._fill(passes.snapshot_params(state))
         if due and settings.track_coefficient:
             state = state._replace(reference=copy(state.params))
-        if settings.cached and plan.corrected[epoch, index]:
+        if settings.cached and plan.corrected[self._epoch, index]:
             keywords["snapshot_grads"] = self._cache[index]
         if method.table:
-            keywords["batch_index"] = self._batches.slot(index)
+            keywords["batch_index"] = passes.row(index)
         if method.optimal and not due:
-            keywords["coefficient"] = self._optimal_coefficient(state, index)
+            known = self.of_every_batch(settings.optimal_batches)
+            keywords["coefficient"] = passes.optimal_coefficient(state, index, known)
         return state, keywords
 
     def of_every_batch(self, sample: int | None) -> list[Any] | None:
@@ -57,16 +83,12 @@ class Snapshots:
         return list(self._cache.values()) if whole else None
 
     def _take(self, state: State, index: int) -> State:
-        programs, settings = self._programs, self._plan.settings
-        if settings.cached:
+        if self._plan.settings.cached:
             self.cached, self.stats = self._plan.window_of(index), copy(state.stats)
             full_grad = self._fill(state.params)
         else:
-            local = self._batches.sample(settings.snapshot_batches, index)
-            batches = local if programs.sums_locally else map(devices.shard, local)
-            key = self._batches.key
-            full_grad = programs.full_grad(state.params, batches, state.stats, key=key)
-        opt_state = programs.take_snapshot(state.opt_state, state.params, full_grad)
+            full_grad = self._passes.full_grad(state, index)
+        opt_state = self._passes.take_snapshot(state, full_grad)
         if not svrg.snapshot_status(opt_state).active:
             warnings.warn("Snapshot rejected: it is not finite.", RuntimeWarning, stacklevel=1)
         return state._replace(opt_state=opt_state)
@@ -74,26 +96,9 @@ class Snapshots:
     def _fill(self, params: Any) -> Any:
         """Returns the mean gradient."""
         self._cache = {}  # Freed before the next one is filled.
-        batches, count = self._batches.numbered(self.cached), len(self.cached)
-        mean, grads = self._programs.cached_full_grad(
-            params, batches, self.stats, self._batches.key, num_batches=count
-        )
+        mean, grads = self._passes.cached(params, self.stats, self.cached)
         self._cache = dict(zip(self.cached, grads, strict=True))
         return mean
-
-    def _snapshot_params(self, state: State) -> Any:
-        return self._programs.whole(svrg.snapshot_params(state.opt_state))
-
-    def _optimal_coefficient(self, state: State, index: int) -> Any:
-        count = self._plan.settings.optimal_batches
-        return self._programs.statistics(
-            state.params,
-            self._snapshot_params(state),
-            map(devices.shard, self._batches.sample(count, index)),
-            state.stats,
-            key=self._batches.key,
-            snapshot_grads=self.of_every_batch(count),
-        ).coefficient
 
 
 def copy(tree: Any) -> Any:

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 import svrg_optax as svrg
-from svrg_experiments.training.programs import Programs, State
+from svrg_experiments.training.programs import Programs
+from svrg_experiments.training.step import State
 
 
 def measure(

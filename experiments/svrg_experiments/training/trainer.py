@@ -7,22 +7,15 @@ import jax
 
 from svrg_experiments import data, models
 from svrg_experiments.errors import UsageError
+from svrg_experiments.machines import devices, stopping
+from svrg_experiments.machines.resources import DEFAULT, Resources
 from svrg_experiments.settings import Settings
-from svrg_experiments.training import (
-    devices,
-    evaluation,
-    fine_tuning,
-    processes,
-    programs,
-    room,
-    stopping,
-)
+from svrg_experiments.training import evaluation, programs, room
 from svrg_experiments.training.batches import EpochBatches
 from svrg_experiments.training.epoch import Epoch, EpochResult, Progress
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
-from svrg_experiments.training.programs import State
-from svrg_experiments.training.resources import DEFAULT, Resources
+from svrg_experiments.training.step import State
 
 _KEPT_BYTES = 2 * 2**30  # An epoch or window up to this size is augmented once for all its passes.
 
@@ -59,11 +52,6 @@ class Trainer:
         room.check_store(self.cache_bytes, self.programs, self.plan)
         batch = settings.batch_size * math.prod(dataset.image_shape)
         room.check_memory(self.programs.abstract_state, batch)
-
-    def initial_state(self) -> State:
-        with processes.together():
-            first = fine_tuning.start(self.settings, self.programs.network, self.dataset)
-        return self.programs.complete(*first)
 
     def score(self, weights: Any, split: Literal["train", "val"]) -> evaluation.Scores:
         """`weights` has `params` and `stats`."""

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from svrg_experiments.data import Split, default_workers, load
-from svrg_experiments.data.workers import count
+from svrg_experiments.data.cores import usable_cores
 from tests.experiments.data.samples import noise, write_arrays
 
 
@@ -16,7 +16,7 @@ def host(monkeypatch, tmp_path):
     def allow(cores, cgroup=None):
         monkeypatch.setattr(os, "cpu_count", lambda: 256)
         monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
-        monkeypatch.setattr(count, "_CGROUP", tmp_path)
+        monkeypatch.setattr("svrg_experiments.data.cores._CGROUP", tmp_path)
         for name, text in (cgroup or {}).items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
@@ -73,4 +73,4 @@ def test_there_are_no_workers_for_nothing_to_do(host, tmp_path):
 )
 def test_a_containers_quota_limits_the_cores(host, cgroup, cores):
     host(32, cgroup)
-    assert count.usable_cores() == cores
+    assert usable_cores() == cores

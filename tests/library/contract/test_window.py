@@ -22,7 +22,7 @@ from numpyro.infer import SVI, Trace_ELBO, autoguide
 
 import svrg_optax as svrg
 from tests.library import oracles, windows
-from tests.library.contract import test_spread_state as spread
+from tests.library.chain import test_spread_state as spread
 from tests.library.contract.test_optax import BASES
 from tests.library.contract.test_tables import FORMATS, every_format
 from tests.library.oracles import assert_close, assert_identical

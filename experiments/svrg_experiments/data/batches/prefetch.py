@@ -1,14 +1,13 @@
-"""Makes images ahead of their use, in Grain's threads."""
+"""Makes images ahead of their use, in threads."""
 
-import functools
-import logging
-import os
+import collections
 from collections.abc import Callable, Iterator
-from itertools import pairwise
-from types import ModuleType
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice, pairwise
 from typing import TypeVar
 
 from svrg_experiments.data.augmentation.transforms import Shape, is_tiny
+from svrg_experiments.data.cores import usable_cores
 
 T = TypeVar("T")
 
@@ -28,33 +27,15 @@ def pieces(rows: slice, shape: Shape) -> list[slice]:
 
 def prefetched(make: Callable[[int], T], tasks: int, shape: Shape, ahead: int) -> Iterator[T]:
     """Yields `make(0)`, `make(1)` and so on, keeping `ahead` in hand and one more per thread."""
-    if not tasks:
-        return
-    grain = _import_grain()
     # Tiny images spend their time in Python, where more threads only contend for its lock.
-    threads = 1 if is_tiny(shape) else min(_MAX_THREADS, os.cpu_count() or 1)
-    options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=ahead + threads)
-    iterator = iter(grain.MapDataset.range(tasks).map(make).to_iter_dataset(options))
+    threads = 1 if is_tiny(shape) else min(_MAX_THREADS, usable_cores())
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="prefetch")
+    submitted = (pool.submit(make, task) for task in range(tasks))
     try:
-        yield from iterator
+        waiting = collections.deque(islice(submitted, ahead + threads))
+        while waiting:
+            made = waiting.popleft().result()
+            waiting.extend(islice(submitted, 1))
+            yield made
     finally:
-        iterator.close()
-
-
-@functools.cache
-def _import_grain() -> ModuleType:
-    """Grain is imported late, because it imports JAX, which a worker process does without.
-
-    On older JAX its import warns about worker processes of its own, which are not used here.
-    """
-    from absl import logging as absl
-
-    def is_wanted(record: logging.LogRecord) -> bool:
-        return "worker profiling" not in str(record.msg)
-
-    absl.get_absl_logger().addFilter(is_wanted)
-    try:
-        import grain
-    finally:
-        absl.get_absl_logger().removeFilter(is_wanted)
-    return grain
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -130,7 +130,8 @@ def _open_builder(name: str, request: Request) -> tuple[Any, _Schema]:
     root = os.path.expanduser(root)
     folder = _find_prepared(name, Path(root))
     if folder is None:
-        hint = f" (for the folder here, write ./{request.data})" * os.path.isdir(request.data)
+        is_folder = os.path.isdir(request.data)
+        hint = f" (for the folder here, write ./{request.data})" if is_folder else ""
         raise UsageError(f"{name} is not prepared in {root}{hint}; {_how_to_prepare(name, root)}")
 
     import tensorflow_datasets as tfds

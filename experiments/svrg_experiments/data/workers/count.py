@@ -1,12 +1,10 @@
 """Chooses the number of worker processes, when the user does not."""
 
-import contextlib
 import math
-import os
 import sys
-from pathlib import Path
 
 from svrg_experiments.data.augmentation.transforms import is_tiny
+from svrg_experiments.data.cores import usable_cores
 from svrg_experiments.data.dataset import Dataset
 
 # Most of the work on a photograph is done outside Python's lock, so threads can use a few cores.
@@ -20,9 +18,6 @@ _MOST_WORKERS_FOR_TINY_IMAGES = 16
 # A worker should have more to do in an epoch than it costs to start: 2,000 images of CIFAR's
 # size, or 40 photographs.
 _LEAST_VALUES_PER_WORKER = 6_000_000
-# A container's allowance of CPU time and the period that it is for, in cgroups 2 and cgroups 1.
-_QUOTA_FILES = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
-_CGROUP = Path("/sys/fs/cgroup")
 
 
 def default_workers(dataset: Dataset, *, augment: bool = True) -> int:
@@ -38,16 +33,3 @@ def default_workers(dataset: Dataset, *, augment: bool = True) -> int:
     kept_busy = len(dataset.train) * math.prod(dataset.image_shape) // _LEAST_VALUES_PER_WORKER
     workers = min(int(_SHARE_OF_CORES * cores), most, kept_busy)
     return workers if workers > 1 else 0
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, or its container's quota if that is less."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    for names in _QUOTA_FILES:
-        # Without a quota, the files are absent or say "max" or -1.
-        with contextlib.suppress(OSError, ValueError):
-            words = " ".join((_CGROUP / name).read_text("ascii") for name in names).split()
-            quota, period = map(int, words)
-            if quota > 0:
-                return min(cores or 1, math.ceil(quota / period))
-    return cores or 1

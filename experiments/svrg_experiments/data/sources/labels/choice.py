@@ -75,7 +75,8 @@ def _sheets(
     paths: list[str], images: Images, given: LabelFile, rival: Listing | None
 ) -> list[joining.Sheet]:
     """Beside a file with a column that is named for labels, one without holds something else."""
-    sheets, errors = [], []
+    sheets: list[joining.Sheet] = []
+    errors = []
     for path in paths:
         table = tables.read(path, images.knows, columns.is_heading)
         if table is None or (rival and _is_coincidence(table, images)):

@@ -136,5 +136,4 @@ def _splits(entries: dict[str, Entry], notes: list[str]) -> tuple[dict[str, str]
         notes.append(
             f"The {len(used[2]):,} test images are not used, as there is a validation split."
         )
-    train, val, *_ = *used, {}, {}
-    return train, val
+    return used[0] if used else {}, used[1] if used[1:] else {}

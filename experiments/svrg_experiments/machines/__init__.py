@@ -1,0 +1,1 @@
+"""Devices, the processes of a job, and the signal that stops them."""

@@ -1,0 +1,232 @@
+"""A run's folder: its settings and its records."""
+
+import contextlib
+import dataclasses
+import errno
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from svrg_experiments import data
+from svrg_experiments.errors import UsageError
+from svrg_experiments.machines import processes
+from svrg_experiments.runs import extension
+from svrg_experiments.settings import Settings, flag, from_record
+
+FORMAT_VERSION = 1
+LATEST, WITHIN = "checkpoints", "mid-epoch"  # Their folders, at the end of an epoch and in one.
+
+Row = dict[str, Any]
+
+# These do not change a result. The data are compared by their fingerprint, not by their path.
+_FREE = ("data", "data_dir", "cache_limit_gib", "cache_on_host")
+_RESULTS = ("metrics.jsonl", LATEST, WITHIN, "tensorboard")
+# What bucket mounts answer. gcsfuse says "Too many open files" for a folder over its limit.
+_REFUSED_RENAME = (errno.EMFILE, errno.ENOSYS, errno.ENOTSUP, errno.EPERM, errno.EXDEV, errno.EIO)
+
+
+class EarlierWays(NamedTuple):
+    """What the runs in a folder keep from the release that began them."""
+
+    first_presets: bool
+    settings: dict[str, Any]
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        remedy = ""
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            remedy = ". The disk is full: make room, and the same command resumes"
+        elif error.filename2 and error.errno in _REFUSED_RENAME:
+            remedy = (
+                ". The file system refused a rename, which is how a checkpoint is finished. With "
+                "gcsfuse, use a bucket with a hierarchical namespace. Otherwise use another --out"
+            )
+        raise UsageError(f"Cannot write {path}: {error.strerror}{remedy}") from error
+
+
+def make(directory: Path) -> None:
+    with writing(directory):
+        directory.mkdir(exist_ok=True)
+
+
+def check_renaming(folder: Path) -> None:
+    """Finds a mounted bucket that cannot finish a checkpoint, before any training is lost to it."""
+    with writing(folder):
+        shutil.rmtree(probe := folder / ".probe", ignore_errors=True)
+        try:
+            (probe / "old").mkdir(parents=True)
+            (probe / "old" / "file").touch()
+            (probe / "old").rename(probe / "new")
+        finally:
+            shutil.rmtree(probe, ignore_errors=True)
+
+
+def names(folder: Path) -> list[str]:
+    """NFS remembers that a name was missing, for up to a minute. A listing asks for no name."""
+    try:
+        return os.listdir(folder)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def numbers(folder: Path, kind: str) -> list[int]:
+    """The checkpoints of one kind. One that was cut short does not count: it has another name."""
+    found = names(folder / kind) if kind in names(folder) else []
+    return sorted(int(name) for name in found if name.isdecimal())
+
+
+def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
+    """Records the settings in a folder with no work in it, or checks that they are the same."""
+    path = folder / "settings.json"
+    if not path.exists() and any((folder / name).exists() for name in _RESULTS):
+        raise UsageError(f"There are results but no settings.json in {folder}. Use another --out")
+    if path.exists() and (stored := read_settings(folder)[0]) and has_work(folder):
+        if extension.check(folder, stored, settings, _changed(stored, settings)):
+            check(folder, dataclasses.replace(settings, epochs=stored.epochs), dataset.fingerprint)
+            record = _record(folder)
+            record["settings"]["epochs"] = settings.epochs
+            write_whole(path, json.dumps(record, indent=2) + "\n")
+        check(folder, settings, dataset.fingerprint)
+        return
+    paths = {"data_dir": settings.data_dir}
+    if data.is_path(settings.data):
+        paths["data"] = settings.data
+        inside = Path(settings.data, settings.label_file).expanduser().exists()
+        if not inside and Path(settings.label_file).expanduser().is_file():
+            paths["label_file"] = settings.label_file
+    record = {
+        "format_version": FORMAT_VERSION,
+        "data_fingerprint": dataset.fingerprint,
+        "settings": dataclasses.asdict(settings),
+        "places": {key: os.path.abspath(os.path.expanduser(x)) for key, x in paths.items() if x},
+        **dataset.interface.to_json(),
+    }
+    write_whole(path, json.dumps(record, indent=2) + "\n")
+
+
+def has_work(folder: Path) -> bool:
+    rows = folder / "metrics.jsonl"
+    saved = bool(numbers(folder, LATEST) or numbers(folder, WITHIN))
+    return saved or (rows.exists() and b"\n" in rows.read_bytes())
+
+
+def check(folder: Path, settings: Settings, fingerprint: str) -> None:
+    stored, stored_fingerprint = read_settings(folder)
+    changes = [
+        f"{flag(name)} {getattr(stored, name)} (now {getattr(settings, name)})"
+        for name in _changed(stored, settings)
+    ]
+    if fingerprint != stored_fingerprint and not changes:
+        changes = [f"other images or labels, from --data {stored.data}"]
+    if changes:
+        raise UsageError(f"{folder} holds a run with {', '.join(changes)}. Use another --out")
+
+
+def _changed(stored: Settings, settings: Settings) -> list[str]:
+    return [
+        name
+        for name, old in vars(stored).items()
+        if name not in _FREE and old != getattr(settings, name)
+    ]
+
+
+def earlier_ways(out: Path, pattern: str) -> EarlierWays:
+    """Of the runs at `pattern` in `out`. Only process 0 looks, since they may not exist yet."""
+    begun = list(_begun(out, pattern)) if processes.is_first() else []
+    settings: dict[str, Any] = {}
+    if any(not stored.get("authors_vit_stem") for stored in begun):
+        settings["authors_vit_stem"] = False
+    if any(stored.get("label_file", "none") == "none" for stored in begun):
+        settings["label_file"] = "none"
+    return EarlierWays(*processes.as_in_first([any("init" not in x for x in begun), settings]))
+
+
+def _begun(out: Path, pattern: str) -> Iterator[dict[str, Any]]:
+    """The settings of the runs at `pattern`, as stored. A damaged run is reported when it opens."""
+    for path in out.glob(f"{pattern}settings.json"):
+        with contextlib.suppress(UsageError):
+            yield _record(path.parent)["settings"]
+
+
+def read_settings(folder: Path) -> tuple[Settings, str]:
+    """Returns the settings and the data's fingerprint."""
+    path = folder / "settings.json"
+    try:
+        record = json.loads(path.read_bytes())
+        version = record["format_version"]
+        if version == FORMAT_VERSION:
+            return from_record(record["settings"]), record["data_fingerprint"]
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}. Is it a run's folder?") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise UsageError(f"{path} is damaged, or from a newer release: {error}") from error
+    raise UsageError(
+        f"{path} has format {version!r}, and this release reads {FORMAT_VERSION}. Upgrade"
+    )
+
+
+def read_interface(folder: Path) -> data.Interface | None:
+    """None for a run of the first release."""
+    record = _record(folder)
+    try:
+        return data.Interface.from_json(record) if "class_names" in record else None
+    except (KeyError, TypeError, ValueError) as error:
+        raise UsageError(f"{folder / 'settings.json'} is damaged: {error}") from error
+
+
+def read_places(folder: Path) -> dict[str, str]:
+    """Where `data`, `data_dir` and a `label_file` outside the data were, as absolute paths."""
+    places = _record(folder).get("places")
+    return {key: str(path) for key, path in places.items()} if isinstance(places, dict) else {}
+
+
+def _record(folder: Path) -> dict[str, Any]:
+    read_settings(folder)  # It reports any damage.
+    return json.loads((folder / "settings.json").read_bytes())
+
+
+def read_rows(folder: Path, count: int) -> list[Row]:
+    """Returns the first `count` rows. Any after them, whole or torn, are not looked at."""
+    path = folder / "metrics.jsonl"
+    try:
+        lines = path.read_text("utf-8-sig").splitlines()[:count] if count else []
+        rows = [json.loads(line) for line in lines]
+        if [row["epoch"] for row in rows] != list(range(1, count + 1)):
+            raise ValueError(f"the checkpoint needs the rows of epochs 1 to {count}")
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise UsageError(f"{path} is damaged: {error}") from error
+    return rows
+
+
+def write_rows(folder: Path, rows: list[Row]) -> None:
+    write_whole(folder / "metrics.jsonl", "".join(json.dumps(row) + "\n" for row in rows))
+
+
+def append_row(folder: Path, row: Row) -> None:
+    with writing(path := folder / "metrics.jsonl"):
+        _write(path, "a", json.dumps(row) + "\n")
+
+
+def write_whole(path: Path, text: str | bytes) -> None:
+    """Leaves the old file or the new one, whenever the process is killed."""
+    partial = path.with_name(path.name + ".partial")
+    with writing(path):
+        try:
+            _write(partial, "w", text)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _write(path: Path, mode: str, text: str | bytes) -> None:
+    with path.open(mode + "b") as file:
+        file.write(text.encode() if isinstance(text, str) else text)
+        file.flush()
+        os.fsync(file.fileno())

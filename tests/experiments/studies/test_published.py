@@ -1,0 +1,120 @@
+"""The manual says what the records say, and the records follow their studies."""
+
+import dataclasses
+import importlib.util
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from svrg_experiments import presets
+from svrg_experiments.studies import design, overlay, records, runner
+
+ROOT = Path(__file__).parents[3]
+PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
+
+_spec = importlib.util.spec_from_file_location("refresh", ROOT / "docs" / "refresh.py")
+refresh = importlib.util.module_from_spec(_spec)
+_spec.loader.exec_module(refresh)
+PUBLISHED = refresh.STUDIES
+
+
+@pytest.mark.parametrize("name", ["speed", "speed-ups", *PUBLISHED])
+def test_the_full_tables_come_from_the_records(name):
+    assert (refresh.RESULTS / name / "table.md").read_text("utf-8") == refresh.table(name)
+
+
+@pytest.mark.parametrize("name", ["cost.md", "performance.md", "minimize.md", "data.md"])
+def test_the_tables_come_from_the_records(name):
+    emptied = refresh.TABLE.sub(r"<!-- table: \1 -->\n", PAGES[name])
+    assert emptied != PAGES[name]
+    assert refresh.filled(emptied) == PAGES[name]
+
+
+def test_every_record_and_figure_is_shown():
+    text = "".join(PAGES.values())
+    figures = set(refresh.FIGURE.findall(text))
+    benchmarks = {"speed-headlines", "speed-ups-nadamw", "loader", *refresh.solvers.TABLES}
+    assert set(refresh.TABLE.findall(text)) == benchmarks | set(refresh.accelerators.TABLES)
+    assert set(refresh.FULL_TABLE.findall(text)) == {"speed", "speed-ups", *PUBLISHED}
+    assert {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")} == set(PUBLISHED)
+    assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)
+
+
+def reported(study, line, panel=""):
+    runs = records.read(refresh.RESULTS / study)
+    return [run for run in runs if (run.panel, run.line, run.tuning) == (panel, line, False)]
+
+
+@pytest.mark.parametrize("line", ["baseline", "α-SVRG", "adaptive", "baseline, 40 epochs"])
+def test_the_readme_s_figures_come_from_the_records(line):
+    mean = np.mean([run.final("train_loss") for run in reported("mlp-methods", line, "AdamW")])
+    assert f" {mean:.3f}" in (ROOT / "README.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("line", ["baseline", "SVRG", "α-SVRG", "4-bit table"])
+def test_convnext_s_final_figures_come_from_the_records(line):
+    (run,) = reported("paper-convnext-all", line)
+    loss, accuracy = run.final("train_loss"), run.final("val_top1")
+    page = PAGES["cost.md" if line == "4-bit table" else "results.md"]
+    assert f"{loss:.3f} and" in page
+    assert f" {accuracy:.1%}" in page
+    assert line == "4-bit table" or f" {accuracy:.1%}" in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_convnext_s_variance_ratios_come_from_the_records():
+    (alpha,), (baseline,) = (reported("paper-convnext-all", x) for x in ("α-SVRG", "baseline"))
+    total = lambda run: np.array([row["variance_total"] for row in run.rows])
+    logs = np.log(total(alpha) / total(baseline))
+    assert f"is {np.exp(logs[:10].mean()):.2f} of the baseline's" in PAGES["results.md"]
+    assert f"and {np.exp(logs[10:].mean()):.2f} afterwards" in PAGES["results.md"]
+
+
+def test_the_readme_s_speed_ups_are_the_manual_s():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    rows = [line[2:].split(" | ") for line in refresh.speed_ups().splitlines()]
+    rows = [row for row in rows if row[0] in refresh.TASKS and row[1] == "NAdamW + table"]
+    assert len(rows) == 4
+    assert all(f"| {task} | {a} | {b} |" in readme for task, _, a, b, *_ in rows)
+    for column in list(zip(*rows, strict=True))[2:4]:
+        assert f"{min(column)} to {max(column)} in" in readme
+
+
+@pytest.mark.parametrize("panel", ["SGD", "AdamW"])
+def test_the_first_presets_have_the_tuned_rates(panel):
+    preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()}, first=True)
+    run = reported("mlp-methods", "baseline", panel)[0]
+    assert preset.learning_rate == run.settings["learning_rate"]
+
+
+@pytest.mark.parametrize("panel", ["SGD", "AdamW"])
+def test_the_logistic_preset_has_the_rate_that_fits_the_paper_best(panel):
+    study, runs = PUBLISHED["paper-rates"], records.read(refresh.RESULTS / "paper-rates")
+    gap = lambda run: float(overlay.gap(study, [run], "optimal_coefficient"))
+    best = min((run for run in runs if run.panel == panel), key=gap)
+    preset = presets.configure("logistic-cifar10", {"optimizer": panel.lower()})
+    assert preset.learning_rate == best.settings["learning_rate"]
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_records_are_the_whole_study(name):
+    """Replays a study from its records, so that no run can be missing or picked."""
+    stored = records.read(refresh.RESULTS / name)
+    remaining = iter(stored)
+
+    def replay(*_):
+        record = next(remaining)
+        return runner.Outcome(record.rows, record.diverged)
+
+    study = PUBLISHED[name]
+    cells = design.cells(study, {"data": stored[0].settings["data"]})
+    # A setting that is newer than a record has its default there.
+    whole = lambda run: dataclasses.asdict(design.Settings(**run.settings))
+    as_stored = lambda runs: [json.dumps(vars(run) | {"settings": whole(run)}) for run in runs]
+    assert as_stored(runner.run(study, cells, replay)) == as_stored(stored)
+
+
+def test_the_readme_s_lead_over_l_bfgs_is_the_manual_s():
+    (row,) = [line for line in refresh.table("solver-ratios").splitlines() if "L-BFGS" in line]
+    assert f"at least {row.split(' | ')[2]} times" in (ROOT / "README.md").read_text("utf-8")
