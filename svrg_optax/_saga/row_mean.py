@@ -5,31 +5,26 @@ rounding errors of early, large gradients for good. So it is also summed anew fr
 """
 
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from svrg_optax._base import offloading
 from svrg_optax._storage import formats, row_access
 
-# Each value is summed anew once in this many passes over the table. On average, a step so reads
+# The mean is summed anew once in this many passes over the table. On average, a step so reads
 # an eighth of a row more.
 _SWEEPS = 8
 
 
 def before_write(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
-    """On an accelerator, sums anew the values whose turn it is at step `count`."""
-    forms = {"cpu": _unchanged, "cuda": in_pieces, "rocm": in_pieces, "default": all_at_once}
-    if any(map(offloading.is_on_host, jax.tree.leaves(table))):  # Only whole rows can be fetched.
-        forms = {"cpu": _unchanged, "default": all_at_once}
-    return _by_platform(forms, means, table, count)
+    """On an accelerator, sums the rows anew if that is due at step `count`."""
+    return _by_platform({"cpu": _unchanged, "default": _summed_anew}, means, table, count)
 
 
 def after_write(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
     """The same on a CPU. It copies a table that is summed before the write, and a TPU one after."""
-    return _by_platform({"cpu": all_at_once, "default": _unchanged}, means, table, count)
+    return _by_platform({"cpu": _summed_anew, "default": _unchanged}, means, table, count)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -49,7 +44,7 @@ def _unchanged(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax
     return means
 
 
-def all_at_once(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
+def _summed_anew(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
     """A loop over all rows when it is due, and otherwise over none."""
     size = len(jax.tree.leaves(table)[0])
 
@@ -63,35 +58,3 @@ def all_at_once(means: list[jax.Array], table: Any, count: jax.Array) -> list[ja
 
     turns = jnp.where(count % (_SWEEPS * size) == 0, size, 0)
     return jax.lax.fori_loop(0, turns.astype(jnp.int32), add, means)
-
-
-def in_pieces(means: list[jax.Array], table: Any, count: jax.Array) -> list[jax.Array]:
-    """A few values at every step, since a GPU's host would wait at a loop of unknown length."""
-    size = len(jax.tree.leaves(table)[0])
-
-    def refresh(mean: jax.Array, rows: Any) -> jax.Array:
-        if rows is None or not mean.size:
-            return mean
-        place = _piece(mean.shape, _SWEEPS * size, count)
-        values = jax.vmap(functools.partial(formats.decode_at, like=mean, place=place))(rows)
-        # Merged with the rest of the step, this would no longer be done in place.
-        return jax.lax.optimization_barrier(mean.at[place].set((values / size).sum(axis=0)))
-
-    return list(map(refresh, means, table))
-
-
-def _piece(shape: tuple[int, ...], most: int, count: jax.Array) -> tuple[jax.Array, ...]:
-    """Cuts an array into at most `most` blocks, and returns the indices of block number `count`.
-
-    They are arrays, because a slice of an axis that is split over devices would gather the table.
-    """
-    cuts = []
-    for length in shape:
-        cuts.append(min(length, most))
-        most //= cuts[-1]
-    blocks = jnp.unravel_index(count % math.prod(cuts), cuts)
-    indices = []
-    for length, cut, block in zip(shape, cuts, blocks, strict=True):
-        width = math.ceil(length / cut)
-        indices.append(jnp.minimum(block * width + jnp.arange(width, dtype="int32"), length - 1))
-    return tuple(jnp.meshgrid(*indices, indexing="ij")) if shape else ()

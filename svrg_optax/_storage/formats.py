@@ -97,17 +97,6 @@ def rounding_error(stored: Any, values: jax.Array) -> jax.Array:
     return jnp.maximum(jnp.abs(values), float(limits.tiny) * scales) * float(limits.eps) / 2
 
 
-def decode_at(stored: Any, like: jax.Array, place: tuple[jax.Array, ...]) -> jax.Array:
-    """`decode(stored, like)[place]`, reading only those values. `place` indexes every axis."""
-    dtype = precision.wide_dtype(like)
-    if not is_quantised(stored):
-        return stored[place].astype(dtype)
-    codes, scales = stored
-    codes = codes[place] if codes.dtype != jnp.uint8 else nibbles.at(codes, like.shape, place)
-    scales = scales.ravel()[place[-1]] if like.ndim > 1 else scales.reshape(())
-    return codes.astype(dtype) * scales.astype(dtype)
-
-
 def described(param: Any, dtype: DTypeLike | None) -> Any:
     """The shapes and dtypes in which a parameter's gradient is stored."""
     return _described(np.shape(param), dtype_for(param, dtype))

@@ -56,15 +56,6 @@ def _by_window(axis: int, length: int, packed: jax.Array) -> jax.Array:
     return jnp.where(is_low, twice & 15, twice >> 4)
 
 
-def at(packed: jax.Array, shape: tuple[int, ...], place: tuple[jax.Array, ...]) -> jax.Array:
-    """`unpack(packed, shape)[place]`."""
-    if not shape:
-        return unpack(packed, shape)
-    axis = _pair_axis(shape, packed)
-    pairs = packed[(*place[:axis], place[axis] // 2, *place[axis + 1 :])]
-    return jnp.where(place[axis] % 2 == 0, pairs & 15, pairs >> 4).astype(jnp.int8) - _OFFSET
-
-
 def _pair_axis(shape: tuple[int, ...], packed: Any) -> int:
     """The axis that halves most often, so that pairs stay within shards. Else the longest.
 

@@ -66,11 +66,10 @@ def test_a_tpu_s_estimated_cycles(dtype, most):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "int4"])
-def test_the_host_of_an_h100_never_waits(dtype):
-    """It would at every loop of unknown length, and at every branch."""
+def test_the_host_of_an_h100_waits_once_for_all_leaves(dtype):
+    """It does at every loop of unknown length, and at every branch."""
     program = update(saga(8, dtype), [(64, 48), (4096,), ()], "h100")
-    assert program.sizes("fusion")
-    assert not program.sizes("while", "conditional")
+    assert (len(program.sizes("while")), program.sizes("conditional")) == (1, [])
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
