@@ -27,6 +27,11 @@ TASKS = {
 # The rows of the speed benchmark that the manual shows.
 HEADLINES = re.compile(r"window|saga step|epoch, (re|ca)|PyTorch \w+ / JAX (re|ca)|both")
 
+_SOLVERS_KEY = """\
+A solver that ran out of time shows the gap that it had left, and a blank means that it does not
+apply. In a last row in bold, a number below 1 means that `minimize` was the fastest.
+"""
+
 TABLE = re.compile(r"^<!-- table: (\S+) -->\n(?:\|.*\n)*", re.MULTILINE)
 FIGURE = re.compile(r"experiments/results/(\S+)/figure\.png")
 FULL_TABLE = re.compile(r"experiments/results/(\S+)/table\.md")
@@ -87,6 +92,8 @@ def table(name: str) -> str:
         return speed_ups()
     if name == "speed-ups-nadamw":
         return speed_ups("NAdamW")
+    if name == "solvers":
+        return _SOLVERS_KEY + "".join(f"\n{table(part)}" for part in solvers.TABLES)
     if name in solvers.TABLES:
         return report.as_markdown(solvers.TABLES[name](_record("solvers.json")))
     if name in accelerators.TABLES:

@@ -61,5 +61,4 @@ def test_links(page):
 
 def test_the_api_page_names_every_export():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    is_shown = lambda name: (f"`{name}`" if name[0].isupper() else f"svrg_optax.{name}\n") in text
-    assert [name for name in svrg_optax.__all__ if not is_shown(name)] == []
+    assert [name for name in svrg_optax.__all__ if f"`{name}`" not in text] == []

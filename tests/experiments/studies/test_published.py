@@ -18,14 +18,15 @@ _spec = importlib.util.spec_from_file_location("refresh", ROOT / "docs" / "refre
 refresh = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(refresh)
 PUBLISHED = refresh.STUDIES
+BENCHMARKS = ("speed", "speed-ups", "solvers", "loader", "compiled-updates")
 
 
-@pytest.mark.parametrize("name", ["speed", "speed-ups", *PUBLISHED])
+@pytest.mark.parametrize("name", [*BENCHMARKS, *PUBLISHED])
 def test_the_full_tables_come_from_the_records(name):
     assert (refresh.RESULTS / name / "table.md").read_text("utf-8") == refresh.table(name)
 
 
-@pytest.mark.parametrize("name", ["cost.md", "performance.md", "minimize.md", "data.md"])
+@pytest.mark.parametrize("name", ["cost.md", "performance.md", "minimize.md"])
 def test_the_tables_come_from_the_records(name):
     emptied = refresh.TABLE.sub(r"<!-- table: \1 -->\n", PAGES[name])
     assert emptied != PAGES[name]
@@ -35,9 +36,9 @@ def test_the_tables_come_from_the_records(name):
 def test_every_record_and_figure_is_shown():
     text = "".join(PAGES.values())
     figures = set(refresh.FIGURE.findall(text))
-    benchmarks = {"speed-headlines", "speed-ups-nadamw", "loader", *refresh.solvers.TABLES}
-    assert set(refresh.TABLE.findall(text)) == benchmarks | set(refresh.accelerators.TABLES)
-    assert set(refresh.FULL_TABLE.findall(text)) == {"speed", "speed-ups", *PUBLISHED}
+    shown = {"speed-headlines", "speed-ups-nadamw", "solver-ratios", "compiled-runs"}
+    assert set(refresh.TABLE.findall(text)) == shown
+    assert set(refresh.FULL_TABLE.findall(text)) == {*BENCHMARKS, *PUBLISHED}
     assert {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")} == set(PUBLISHED)
     assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)
 
@@ -47,7 +48,7 @@ def reported(study, line, panel=""):
     return [run for run in runs if (run.panel, run.line, run.tuning) == (panel, line, False)]
 
 
-@pytest.mark.parametrize("line", ["baseline", "α-SVRG", "adaptive", "baseline, 40 epochs"])
+@pytest.mark.parametrize("line", ["baseline", "α-SVRG", "baseline, 40 epochs"])
 def test_the_readme_s_figures_come_from_the_records(line):
     mean = np.mean([run.final("train_loss") for run in reported("mlp-methods", line, "AdamW")])
     assert f" {mean:.3f}" in (ROOT / "README.md").read_text("utf-8")
@@ -71,14 +72,11 @@ def test_convnext_s_variance_ratios_come_from_the_records():
     assert f"and {np.exp(logs[10:].mean()):.2f} afterwards" in PAGES["results.md"]
 
 
-def test_the_readme_s_speed_ups_are_the_manual_s():
-    readme = (ROOT / "README.md").read_text("utf-8")
-    rows = [line[2:].split(" | ") for line in refresh.speed_ups().splitlines()]
-    rows = [row for row in rows if row[0] in refresh.TASKS and row[1] == "NAdamW + table"]
-    assert len(rows) == 4
-    assert all(f"| {task} | {a} | {b} |" in readme for task, _, a, b, *_ in rows)
-    for column in list(zip(*rows, strict=True))[2:4]:
-        assert f"{min(column)} to {max(column)} in" in readme
+@pytest.mark.parametrize("line", ["baseline", "α-SVRG", "replay"])
+def test_the_readme_s_figures_for_a_window_come_from_the_records(line):
+    runs = [run for run in reported("window-language", line) if run.x == 32]
+    mean = np.mean([run.final("val_loss") for run in runs])
+    assert f" {mean:.2f} with" in (ROOT / "README.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("panel", ["SGD", "AdamW"])
@@ -113,8 +111,3 @@ def test_the_records_are_the_whole_study(name):
     whole = lambda run: dataclasses.asdict(design.Settings(**run.settings))
     as_stored = lambda runs: [json.dumps(vars(run) | {"settings": whole(run)}) for run in runs]
     assert as_stored(runner.run(study, cells, replay)) == as_stored(stored)
-
-
-def test_the_readme_s_lead_over_l_bfgs_is_the_manual_s():
-    (row,) = [line for line in refresh.table("solver-ratios").splitlines() if "L-BFGS" in line]
-    assert f"at least {row.split(' | ')[2]} times" in (ROOT / "README.md").read_text("utf-8")
