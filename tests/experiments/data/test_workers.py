@@ -61,7 +61,7 @@ class Job:
     def last_words(self):
         lines = self._log.read_text().splitlines()
         progress = [
-            i for i, line in enumerate(lines) if "/100000, " in line or "as they are" in line
+            i for i, line in enumerate(lines) if "/100000, " in line or "Running on" in line
         ]
         return lines[progress[-1] + 1 :]
 

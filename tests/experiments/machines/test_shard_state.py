@@ -28,14 +28,14 @@ def assert_same_curve(actual, expected):
 
 
 def stop_after_two_epochs(monkeypatch):
-    epoch = Trainer.epoch
+    begin = Trainer.begin
 
-    def interrupted(trainer, state, number, advance):
+    def interrupted(trainer, state, number, progress):
         if number == 2:
             raise KeyboardInterrupt
-        return epoch(trainer, state, number, advance)
+        return begin(trainer, state, number, progress)
 
-    monkeypatch.setattr(Trainer, "epoch", interrupted)
+    monkeypatch.setattr(Trainer, "begin", interrupted)
 
 
 @pytest.mark.parametrize(

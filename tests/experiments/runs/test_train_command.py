@@ -142,16 +142,16 @@ def test_evaluating_less_often_changes_no_number(command, tmp_path):
 )
 @pytest.mark.extra
 def test_other_methods_resume_exactly(command, tmp_path, monkeypatch, flags):
-    line, epoch = f"{SMALL} --batch-size 24 --method {flags} --out", Trainer.epoch
+    line, begin = f"{SMALL} --batch-size 24 --method {flags} --out", Trainer.begin
     command(line, tmp_path / "whole")
 
-    def interrupted(self, state, number, advance):
+    def interrupted(self, state, number, progress):
         if number == 2:
             raise Killed
-        return epoch(self, state, number, advance)
+        return begin(self, state, number, progress)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Trainer, "epoch", interrupted)
+        patch.setattr(Trainer, "begin", interrupted)
         with pytest.raises(Killed):
             command(line, tmp_path / "cut")
     command(line, tmp_path / "cut")
@@ -198,14 +198,14 @@ def test_edited_settings_are_never_guessed_at(command, tmp_path, old, new, messa
 
 
 def test_non_finite_loss_keeps_the_last_good_checkpoint(command, tmp_path, monkeypatch):
-    epoch = Trainer.epoch
+    begin = Trainer.begin
 
-    def exploding(self, state, number, advance):
+    def exploding(self, state, number, progress):
         if number == 2:
             state.params["head"]["bias"] += np.nan
-        return epoch(self, state, number, advance)
+        return begin(self, state, number, progress)
 
-    monkeypatch.setattr(Trainer, "epoch", exploding)
+    monkeypatch.setattr(Trainer, "begin", exploding)
     with pytest.warns(RuntimeWarning, match="Snapshot rejected"):
         message = command(SMALL, "--out", tmp_path, fails=True)
     assert "not finite in epoch 3. The checkpoint of epoch 2 is kept" in message

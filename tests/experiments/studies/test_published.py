@@ -54,7 +54,7 @@ def test_the_readme_s_figures_come_from_the_records(line):
     assert f" {mean:.3f}" in (ROOT / "README.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("line", ["baseline", "SVRG", "α-SVRG", "4-bit table"])
+@pytest.mark.parametrize("line", ["baseline", "SVRG", "α-SVRG", "α-SVRG, window 32", "4-bit table"])
 def test_convnext_s_final_figures_come_from_the_records(line):
     (run,) = reported("paper-convnext-all", line)
     loss, accuracy = run.final("train_loss"), run.final("val_top1")

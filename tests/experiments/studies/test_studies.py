@@ -158,7 +158,7 @@ def test_the_best_trial_on_the_tracked_seed_is_the_reported_run():
     reported = [run.settings for run in runs if not run.tuning]
     assert [(s["learning_rate"], s["track_variance"]) for s in reported] == [
         *3 * [(4e-3, True)],
-        (4e-3, False),
+        *2 * [(4e-3, False)],
     ]
 
 
