@@ -29,3 +29,17 @@ def float64() -> AbstractContextManager[None]:
 def no_mesh() -> AbstractContextManager[None]:
     """`jax.set_mesh(None)`, which JAX 0.7 does not take."""
     return jax.set_mesh(Mesh(np.empty((), object), ()))
+
+
+def traced(function: Any, *args: Any) -> tuple[Any, Any]:
+    """`make_jaxpr` with `return_shape`, whose shapes in JAX 0.7 lack their place on a mesh."""
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    if jax.__version_info__ >= (0, 8):
+        return jaxpr, shapes
+
+    def placed(kind: Any) -> Any:
+        sharding = None if kind.sharding.mesh.empty else kind.sharding
+        options: dict[str, Any] = {"sharding": sharding, "vma": kind.vma}
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, **options)
+
+    return jaxpr, jax.tree.unflatten(jax.tree.structure(shapes), map(placed, jaxpr.out_avals))

@@ -43,7 +43,7 @@ class AnnotatedTable(tuple[Any, ...]):
         nodes = jax.tree.leaves(tuple(table), is_leaf=_is_variable)
         for node, (axes, key, rules) in zip(nodes, names, strict=False):
             if key and _is_variable(node) and key not in node.get_metadata():
-                node.set_metadata(**{key: axes}, **({_NNX_RULES: rules} if rules else {}))
+                _describe(node, {key: axes, **({_NNX_RULES: rules} if rules else {})})
         return table
 
     def __reduce__(self) -> Any:
@@ -92,6 +92,14 @@ def _names_of(node: Any) -> _Names | None:
     elif hasattr(node, "get_partition_spec") and hasattr(node, "unbox"):
         return _Names(tuple(node.get_partition_spec()))
     return None
+
+
+def _describe(variable: Any, metadata: dict[str, Any]) -> None:
+    if hasattr(type(variable), "set_metadata"):
+        variable.set_metadata(**metadata)
+    else:  # Flax 0.11.
+        for name, value in metadata.items():
+            setattr(variable, name, value)
 
 
 def _is_variable(node: Any) -> bool:

@@ -110,7 +110,7 @@ def read_in_loop(table: Any, likes: list[jax.Array], turn: jax.Array) -> Any:
 def write(table: Any, likes: list[jax.Array], index: Any, row: Any) -> Any:
     def one(like: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
         if offloading.is_on_host(rows):
-            return _update(rows, index, offloading.beside(new, rows))
+            return _update_on_host(rows, index, new)
         plain = functools.partial(cpu.without_widening, _update)
         if not tpu.writes_by_mask(rows):
             return plain(rows, index, new)
@@ -126,6 +126,11 @@ def _slice(rows: jax.Array, index: jax.Array) -> jax.Array:
 
 def _update(rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
     return jax.lax.dynamic_update_index_in_dim(rows, new, index, 0)
+
+
+@jax.jit  # Outside one, JAX 0.7 loses track of which memory an array is in.
+def _update_on_host(rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
+    return _update(rows, index, offloading.beside(new, rows))
 
 
 def _map(function: Callable[..., jax.Array], likes: list[jax.Array], *tables: Any) -> Any:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from svrg_optax._base import checks, mesh_axes, precision
+from svrg_optax._base import checks, compat, mesh_axes, precision
 
 # Operations that take longer than a pass over their operands, or whose cost cannot be seen.
 _COSTLY = {
@@ -55,7 +55,7 @@ def step_if(
         return update(make_grads()) if needed else (_zeros(make_grads()), state)
 
     grads, update = make_grads(), jax.jit(update)  # So that it is traced only once.
-    jaxpr, (updates, new_state) = jax.make_jaxpr(update, return_shape=True)(grads)
+    jaxpr, (updates, new_state) = compat.traced(update, grads)
     # An optimizer may widen its state at its first step, and both results need the same types.
     skip = lambda: (_zeros(updates), jax.tree.map(mesh_axes.typed_like, state, new_state))
 
