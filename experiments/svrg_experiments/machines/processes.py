@@ -21,10 +21,6 @@ from svrg_experiments.errors import SharedError, UsageError
 _BLOCK_BYTES = 4096  # Messages are padded to whole blocks, since each new length is compiled.
 
 
-def is_first() -> bool:
-    return jax.process_index() == 0
-
-
 def described() -> str:
     """The job's hosts and devices, with a warning if Slurm gave it GPUs that it does not use."""
     allotted = os.environ.get("SLURM_GPUS_ON_NODE", "")
@@ -76,8 +72,15 @@ def together() -> Iterator[None]:
 def on_first(action: Callable[[], object]) -> None:
     """Runs `action` in process 0 while the others wait. If it fails, all of them stop."""
     with together():
-        if is_first():
+        if jax.process_index() == 0:
             action()
+
+
+def found_by_first(look: Callable[[], Any]) -> Any:
+    """Like `on_first`, but every process gets the result, which JSON must be able to hold."""
+    with together():
+        found = look() if jax.process_index() == 0 else None
+    return as_in_first(found)
 
 
 def _exchange(value: Any) -> list[Any]:

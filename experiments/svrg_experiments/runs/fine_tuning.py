@@ -20,17 +20,16 @@ def with_its_normalisation(settings: Settings, out: Path) -> Settings:
     """Fills in the mean and deviation of `--init-from`. A run that has begun keeps its own."""
     if settings.init_from is None or settings.mean:
         return settings
-    found: list[Any] = [(), ()]
+    start = Path(settings.init_from)
 
-    def look(start: Path = Path(settings.init_from)) -> None:
+    def look() -> tuple[Any, Any]:
         if folder.has_work(out):
             stored, _ = folder.read_settings(out)
-            found[:] = stored.mean, stored.deviation
-        elif (normalisation := _normalisation(start, settings.model)) not in USUAL.values():
-            found[:] = normalisation or found
+            return stored.mean, stored.deviation
+        found = _normalisation(start, settings.model)
+        return ((), ()) if found is None or found in USUAL.values() else found
 
-    processes.on_first(look)
-    mean, deviation = map(tuple, processes.as_in_first(found))
+    mean, deviation = map(tuple, processes.found_by_first(look))
     return dataclasses.replace(settings, mean=mean, deviation=deviation)
 
 

@@ -139,13 +139,13 @@ def _changed(stored: Settings, settings: Settings) -> list[str]:
 
 def earlier_ways(out: Path, pattern: str) -> EarlierWays:
     """Of the runs at `pattern` in `out`. Only process 0 looks, since they may not exist yet."""
-    begun = list(_begun(out, pattern)) if processes.is_first() else []
+    begun = processes.found_by_first(lambda: list(_begun(out, pattern)))
     settings: dict[str, Any] = {}
     if any(not stored.get("authors_vit_stem") for stored in begun):
         settings["authors_vit_stem"] = False
     if any(stored.get("label_file", "none") == "none" for stored in begun):
         settings["label_file"] = "none"
-    return EarlierWays(*processes.as_in_first([any("init" not in x for x in begun), settings]))
+    return EarlierWays(any("init" not in stored for stored in begun), settings)
 
 
 def _begun(out: Path, pattern: str) -> Iterator[dict[str, Any]]:

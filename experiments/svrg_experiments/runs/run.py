@@ -176,8 +176,7 @@ def _open(trainer: Trainer, out: Path, stack: contextlib.ExitStack) -> _Opened:
     """Only process 0 looks at `out` until it has made it, since NFS would remember a miss."""
     settings, steps = trainer.settings, trainer.plan.updates
     abstract = trainer.programs.abstract_state
-    look = lambda: checkpoints.saved(out) if processes.is_first() else None
-    saved = checkpoints.Saved(*processes.as_in_first(look()))
+    saved = checkpoints.Saved(*processes.found_by_first(lambda: checkpoints.saved(out)))
 
     def check_disk() -> None:
         if saved.epochs < settings.epochs:
