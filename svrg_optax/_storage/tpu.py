@@ -7,6 +7,7 @@ many rows, and a mask over the whole table can take far less memory than a slice
 
 import itertools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,11 @@ def select_in_loop(leaf: Shape, rows: jax.Array, index: jax.Array) -> jax.Array:
 
 def blend(leaf: Shape, rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
     return jnp.where(_is_row(rows, index), _laid_out_like(leaf, new)[None], rows)
+
+
+def computed_first(grads: Any) -> Any:
+    """Or it merges the read of a row with one of Adam's moments, and splits Adam in two passes."""
+    return jax.lax.platform_dependent(grads, tpu=jax.lax.optimization_barrier, default=lambda x: x)
 
 
 def _laid_out_like(leaf: Shape, row: jax.Array) -> jax.Array:

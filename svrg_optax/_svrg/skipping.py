@@ -17,6 +17,7 @@ import numpy as np
 import optax
 
 from svrg_optax._base import checks, compat, mesh_axes, precision
+from svrg_optax._storage import tpu
 
 # Operations that take longer than a pass over their operands, or whose cost cannot be seen.
 _COSTLY = {
@@ -64,7 +65,7 @@ def step_if(
             ready = jax.lax.optimization_barrier(grads)  # Or their table would enter the branch.
             return jax.lax.cond(needed, lambda: update(ready), skip)
         select = lambda new, old: new if precision.is_float0(new) else jnp.where(needed, new, old)
-        return jax.tree.map(select, update(grads), skip())
+        return jax.tree.map(select, update(tpu.computed_first(grads)), skip())
 
     on_a_cpu = lambda: jax.lax.cond(needed, lambda: update(make_grads()), skip)
     return by_platform(needed, on_a_cpu, on_an_accelerator)

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import optax
 import pytest
-from benchmarks.accelerators import step_of, update
+from benchmarks.accelerators import TREES, step_of, update
 
 import svrg_optax as svrg
 
@@ -27,8 +27,8 @@ def test_adamw_needs_less_than_two_trees_and_no_branch(chip, dtype):
 
 
 def test_a_tpu_s_estimated_cycles():
-    ours = step_of(windowed(ADAMW), SHAPES[:2], "v5e")
-    adamw = update(optax.identity(), SHAPES[:2], "v5e")
+    block = TREES["a block of ViT-B"]
+    ours, adamw = step_of(windowed(ADAMW), block, "v5e"), update(optax.identity(), block, "v5e")
     assert adamw.cycles < ours.cycles < 3 * adamw.cycles
 
 
