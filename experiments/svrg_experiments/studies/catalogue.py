@@ -5,7 +5,6 @@ from svrg_experiments.studies.paper import STUDIES_OF_THE_PAPER
 from svrg_experiments.studies.published import PUBLISHED
 from svrg_experiments.studies.reproduction import REPRODUCTION
 from svrg_experiments.studies.unpublished import UNPUBLISHED
-from svrg_experiments.studies.windows import WINDOWS
 
 STUDIES = {
     **STUDIES_OF_THE_PAPER,
@@ -30,7 +29,6 @@ STUDIES = {
         equal_budgets=True,
     ),
     **PUBLISHED,
-    **WINDOWS,
     **REPRODUCTION,
     **UNPUBLISHED,
 }

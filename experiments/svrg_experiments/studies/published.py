@@ -6,6 +6,7 @@ from typing import Any
 from svrg_experiments.studies.cost import COST
 from svrg_experiments.studies.design import Axis, Study
 from svrg_experiments.studies.paper import DEPTHS, STUDIES_OF_THE_PAPER
+from svrg_experiments.studies.windows import WINDOWS
 
 # With the paper's a0 for its MLPs. The cache changes the cost, and not the trajectory.
 _MLP = {"data": "cifar10", "batch_size": 128, "val_examples": 2000, "alpha0": 0.5, "cached": True}
@@ -111,6 +112,7 @@ PUBLISHED = {
     "mlp-schedules": _ablation("schedules", x=None, quick={}),
     "mlp-batch-size": _ablation("batch-size"),
     "mlp-inner-loop": _ablation("inner-loop", x=("snapshot_interval", (2, 5, 20, 40, 120))),
+    **WINDOWS,
     **COST,
     "convex": Study(
         "Logistic regression with an L2 penalty",
