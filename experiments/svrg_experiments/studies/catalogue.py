@@ -22,7 +22,7 @@ STUDIES = {
         lines={"baseline": {"method": "baseline"}, "α-SVRG": {"method": "alpha", "cached": True}},
         base={"model": "resnet18", "init_from": "model.safetensors", "data": "cifar10"}
         | {"train_examples": 2000, "val_examples": 5000, "image_size": 64, "batch_size": 64}
-        | {"epochs": 6, "warmup_epochs": 1, "learning_rate": 1e-3, "eval_every": 1000},
+        | {"epochs": 6, "warmup_epochs": 1, "learning_rate": 4e-3, "eval_every": 1000},
         metrics=("train_loss", "val_loss", "val_top1"),
         tune="each",
         cost="gradient_evaluations",
