@@ -63,8 +63,17 @@ def draw(path: Path, title: str, panels: Sequence[Panel], columns: int) -> None:
             if not shared:
                 axes.legend(frameon=False, fontsize="x-small")
             elif index == 0:
-                figure.legend(loc="outside lower center", ncols=2 * columns, frameon=False)
+                _add_legend(figure, most_columns=2 * columns)
         figure.savefig(path, dpi=110)
+
+
+def _add_legend(figure: Figure, most_columns: int) -> None:
+    """Below the panels, in as many columns as fit."""
+    for columns in range(most_columns, 0, -1):
+        legend = figure.legend(loc="outside lower center", ncols=columns, frameon=False)
+        if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
+            return
+        legend.remove()
 
 
 def _draw_panel(axes: "matplotlib.axes.Axes", panel: Panel) -> None:
