@@ -19,7 +19,7 @@ from svrg_experiments.studies.cost import COST
 from svrg_experiments.training.trainer import Trainer
 
 STUDIES = {name: COST[name] for name in ("table-mlp", "table-cnn", "table-many-batches")}
-STUDIES |= examples.STUDIES
+STUDIES |= {name: study for name, study in examples.STUDIES.items() if study.speed_up}
 _CIFAR_EXAMPLES, _CIFAR_SIDE = 50_000, 32
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -46,6 +47,11 @@ def test_a_study_s_rivals_are_timed_against_their_own_baseline(name, monkeypatch
     (result,) = tasks.measure(name, rounds=1)
     assert (result["study"], result["panel"], result["line"]) == (name, "NAdamW", "table")
     assert result["value"] == result["seconds"]["table"] / result["seconds"]["baseline"]
+
+
+def test_the_studies_that_are_timed_are_those_in_the_record():
+    record = json.loads((Path(__file__).parents[2] / "experiments/results/speed.json").read_text())
+    assert set(tasks.STUDIES) == {row["study"] for row in record["results"] if "study" in row}
 
 
 def test_measuring_one_part_again_keeps_the_others(monkeypatch, tmp_path):
