@@ -16,18 +16,6 @@ STUDIES = {
         cost="gradient_evaluations",
         equal_budgets=True,
     ),
-    # A pretrained ResNet halves the resolution five times, so CIFAR's images are enlarged.
-    "fine-tune": Study(
-        "A pretrained resnet18, fine-tuned on 2,000 images",
-        lines={"baseline": {"method": "baseline"}, "α-SVRG": {"method": "alpha", "cached": True}},
-        base={"model": "resnet18", "init_from": "model.safetensors", "data": "cifar10"}
-        | {"train_examples": 2000, "val_examples": 5000, "image_size": 64, "batch_size": 64}
-        | {"epochs": 6, "warmup_epochs": 1, "learning_rate": 4e-3, "eval_every": 1000},
-        metrics=("train_loss", "val_loss", "val_top1"),
-        tune="each",
-        cost="gradient_evaluations",
-        equal_budgets=True,
-    ),
     **PUBLISHED,
     **REPRODUCTION,
     **UNPUBLISHED,

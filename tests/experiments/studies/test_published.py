@@ -79,6 +79,13 @@ def test_the_readme_s_figures_for_a_window_come_from_the_records(line):
     assert f" {mean:.2f} with" in (ROOT / "README.md").read_text("utf-8")
 
 
+@pytest.mark.parametrize("line", ["baseline", "α-SVRG", "baseline, 12 epochs"])
+def test_the_figures_for_fine_tuning_come_from_the_records(line):
+    mean = lambda key: np.mean([run.final(key) for run in reported("fine-tune", line)])
+    assert f"{mean('train_loss'):.4f}" in PAGES["cost.md"]
+    assert f"was {mean('val_top1'):.0%} for all three" in PAGES["cost.md"]
+
+
 @pytest.mark.parametrize("panel", ["SGD", "AdamW"])
 def test_the_first_presets_have_the_tuned_rates(panel):
     preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()}, first=True)
