@@ -8,17 +8,16 @@ import inspect
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from flax import errors, nnx, traverse_util
+from flax import errors
 
+from svrg_experiments.models.modes import mode_arguments
 from svrg_experiments.models.network import Network
-
-_MODES = {"train": True, "training": True, "is_training": True, "deterministic": False}
 
 
 def is_own(name: str) -> bool:
@@ -44,7 +43,10 @@ def build(name: str, image_shape: tuple[int, int, int], classes: int, dtype: Any
         raise ValueError(f"{name} takes no dtype: add that argument, or drop --dtype")
     with _blamed(f"{name} failed on images of shape {image_shape}"):
         if "rngs" in takes:
-            module: Any = _Nnx(factory, tuple(options.items()), dtype)
+            # NNX uses JAX's private names, so a new JAX can break it. Other models still run.
+            from svrg_experiments.models.own_nnx import Nnx
+
+            module: Any = Nnx(factory, tuple(options.items()), dtype)
         elif isinstance(made := factory(**options), nn.Module):
             module = _Linen(made, dtype)
         else:
@@ -100,11 +102,6 @@ def _blamed(what: str) -> Iterator[None]:
         raise ValueError(f"{what}: {type(error).__name__}: {cause}") from error
 
 
-def _mode(module: Any, train: bool) -> dict[str, bool]:
-    takes = inspect.signature(module.__call__).parameters
-    return {name: train == on for name, on in _MODES.items() if name in takes}
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Linen:
     """Like a module of this package, whatever it calls its mode and its random streams."""
@@ -114,7 +111,7 @@ class _Linen:
 
     def init(self, key: jax.Array, images: jax.Array, *, train: bool) -> Any:
         # Some layers exist only in training. Flax falls back on this key for any stream.
-        variables = self.inner.init(key, images, **_mode(self.inner, True))
+        variables = self.inner.init(key, images, **mode_arguments(self.inner, True))
         if other := set(variables) - {"params", "batch_stats"}:
             raise ValueError(
                 f"it has the collection {other.pop()!r}, and only params and batch_stats are kept"
@@ -127,7 +124,7 @@ class _Linen:
     ) -> Any:
         key = rngs and rngs["drop_path"]
         return self.inner.apply(
-            variables, images, **_mode(self.inner, train), rngs=key, mutable=mutable
+            variables, images, **mode_arguments(self.inner, train), rngs=key, mutable=mutable
         )
 
     def is_stochastic(self, image_shape: tuple[int, ...]) -> bool:
@@ -142,63 +139,3 @@ class _Linen:
         except errors.InvalidRngError:
             return True
         return False
-
-
-@dataclasses.dataclass(frozen=True)
-class _Nnx:
-    """Builds the module anew in each trace. XLA drops the first weights, which are replaced.
-
-    It is always built from one key, so that a plain array which the factory draws never changes.
-    Only its random streams come from the step's key.
-    """
-
-    factory: Callable[..., Any]
-    options: tuple[tuple[str, Any], ...]
-    dtype: Any
-
-    def init(self, key: jax.Array, images: jax.Array, *, train: bool) -> Any:
-        return self._values(self._built(key))
-
-    def apply(
-        self, variables: Any, images: jax.Array, *, train: bool, rngs: Any, mutable: Any
-    ) -> Any:
-        model = self._built(jax.random.key(0))
-        if rngs:
-            nnx.update(model, nnx.state(self._built(rngs["drop_path"]), nnx.RngState))
-        values = traverse_util.flatten_dict(variables)
-        for path, variable in self._variables(model).items():
-            variable[...] = values[path]
-        model.train() if train else model.eval()
-        logits = model(images, **_mode(model, train))
-        return logits, {"batch_stats": self._values(model).get("batch_stats", {})}
-
-    def is_stochastic(self, image_shape: tuple[int, ...]) -> bool:
-        return bool(
-            jax.tree.leaves(
-                nnx.state(nnx.eval_shape(lambda: self._built(jax.random.key(0))), nnx.RngState)
-            )
-        )
-
-    def _built(self, key: jax.Array) -> Any:
-        return self.factory(**dict(self.options), rngs=nnx.Rngs(key))
-
-    def _variables(self, model: Any) -> dict[tuple[str, ...], Any]:
-        """In the order in which the module made its layers."""
-        found, order = {}, list(vars(model))
-        for path, node in sorted(
-            nnx.iter_graph(model), key=lambda item: order.index(item[0][0]) if item[0] else -1
-        ):
-            if isinstance(node, nnx.Param | nnx.BatchStat):
-                kind = "params" if isinstance(node, nnx.Param) else "batch_stats"
-                if jax.tree.leaves(node):  # An absent bias is a variable that holds None.
-                    found[kind, *map(str, path)] = node
-            elif isinstance(node, nnx.Variable) and not isinstance(node, nnx.RngState):
-                raise ValueError(
-                    f"it has a {type(node).__name__}, and only Param and BatchStat are kept"
-                )
-        return found
-
-    def _values(self, model: Any) -> Any:
-        return traverse_util.unflatten_dict(
-            {path: x[...] for path, x in self._variables(model).items()}
-        )

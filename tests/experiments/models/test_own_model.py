@@ -1,6 +1,7 @@
 """`--model package.module:factory`."""
 
 import json
+import subprocess
 import sys
 import typing
 
@@ -50,6 +51,18 @@ def test_it_trains_and_is_imported_only_when_named(name, command, tmp_path, monk
     assert OWN not in sys.modules
     scores = json.loads(command("eval --model", model, out))
     assert scores["loss"] == pytest.approx(curve(out)[-1]["val_loss"])
+
+
+def test_the_command_trains_where_nnx_cannot_be_imported(tmp_path):
+    script = """if True:
+        import sys
+        sys.modules["flax.nnx"] = None
+        from svrg_experiments.__main__ import main
+        main()
+    """
+    arguments = ["train", *SMALL.split(), "--out", tmp_path]
+    subprocess.run([sys.executable, "-c", script, *arguments], check=True)
+    assert len(curve(tmp_path)) == 2
 
 
 @pytest.mark.slow
