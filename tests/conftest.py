@@ -13,23 +13,29 @@ from tests import sampling
 
 # The tests' programs are tiny, so nearly all their time is compilation. These flags make the
 # machine code quickly and not well. Set XLA_FLAGS, even to nothing, to compile as users do.
-_QUICK = "--xla_backend_optimization_level=0"
+_QUICK = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    " --xla_cpu_parallel_codegen_split_count=1"
+)
+if jax.__version_info__ >= (0, 10):
+    _QUICK += " --xla_cpu_opt_preset=fast_compile"
 if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 
-# A worker shares compiled programs among its tests and subprocesses. JAX's cache has no lock, so
-# each worker has its own.
-_CACHE = tempfile.mkdtemp(prefix="svrg-optax-tests-")
-for name, value in {
-    "jax_compilation_cache_dir": _CACHE,
-    "jax_persistent_cache_min_compile_time_secs": 0,
-}.items():
-    os.environ[name.upper()] = str(value)
-    jax.config.update(name, value)
+# A run's workers and their subprocesses share compiled programs: they inherit these variables.
+_OWNS_THE_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
+if _OWNS_THE_CACHE:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="svrg-optax-tests-")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 8)
+
+# Tracing makes many objects that live long. By default, each 700 of them start a search for cycles.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -51,5 +57,10 @@ def pytest_collection_modifyitems(config, items):
     sampling.mark_the_rest(items, config.getoption("--one-in"))
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # Or pytest and Python search all that JAX has cached for cycles, several times.
+
+
 def pytest_unconfigure():
-    shutil.rmtree(_CACHE, ignore_errors=True)
+    if _OWNS_THE_CACHE:
+        shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
