@@ -13,12 +13,11 @@ from tests import sampling
 
 # The tests' programs are tiny, so nearly all their time is compilation. These flags make the
 # machine code quickly and not well. Set XLA_FLAGS, even to nothing, to compile as users do.
+# XLA's `fast_compile` preset is left out: it changes a program's memory, which some tests measure.
 _QUICK = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
     " --xla_cpu_parallel_codegen_split_count=1"
 )
-if jax.__version_info__ >= (0, 10):
-    _QUICK += " --xla_cpu_opt_preset=fast_compile"
 if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)

@@ -2,6 +2,8 @@ import pytest
 
 from svrg_experiments import commands
 
+pytest.register_assert_rewrite("tests.experiments.data.samples")
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_compilation_cache(tmp_path_factory):

@@ -137,12 +137,19 @@ def signalling(marker, chosen):
     return send
 
 
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    out = tmp_path_factory.mktemp("whole")
+    commands.main([*LONG.split(), "--out", str(out)])
+    return out
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 2])
 @pytest.mark.parametrize(
     ("count", "chosen"), [(1, [0]), (2, [1]), (2, [0, 1])], ids=["alone", "one of two", "both"]
 )
-def test_a_real_signal(count, chosen, workers, command, tmp_path):
+def test_a_real_signal(count, chosen, workers, whole, command, tmp_path):
     marker, out = tmp_path / "marker", tmp_path / "cut"
     line, send = f"{LONG} --workers {workers} --out {out}", signalling(marker, chosen)
     if count == 1:
@@ -155,8 +162,7 @@ def test_a_real_signal(count, chosen, workers, command, tmp_path):
         assert "Stopped by SIGTERM, with 1 of 2 epochs and" in output
     assert 45 <= checkpoints.saved(out).steps < 80
     command(LONG, "--out", out)
-    command(LONG, "--out", tmp_path / "whole")
-    assert_same_curve(out, tmp_path / "whole")
+    assert_same_curve(out, whole)
 
 
 @pytest.mark.slow
