@@ -47,13 +47,9 @@ def _room_for_programs():
         gc.collect()
 
 
-def pytest_addoption(parser):
-    sampling.add_option(parser)
-
-
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
-def pytest_collection_modifyitems(config, items):
-    sampling.mark_the_rest(items, config.getoption("--one-in"))
+def pytest_collection_modifyitems(items):
+    sampling.mark_the_rest(items)
 
 
 def pytest_sessionfinish():

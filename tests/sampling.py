@@ -13,16 +13,12 @@ import pytest
 ONE_IN = 8
 
 
-def add_option(parser):
-    parser.addoption("--one-in", type=int, default=ONE_IN, help="The share of cases that are quick")
-
-
-def mark_the_rest(items, one_in):
+def mark_the_rest(items):
     tests = collections.defaultdict(list)
     for item in items:
         if not any(map(item.get_closest_marker, ("always", "extra", "slow"))):
             tests[item.nodeid.partition("[")[0]].append(item)
     for cases in tests.values():
         cases.sort(key=lambda case: hashlib.sha256(case.name.encode()).digest())
-        for case in cases[math.ceil(len(cases) / one_in) :]:
+        for case in cases[math.ceil(len(cases) / ONE_IN) :]:
             case.add_marker(pytest.mark.extra)
