@@ -22,13 +22,15 @@ if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 
-# A run's workers and their subprocesses share compiled programs: they inherit these variables.
-_OWNS_THE_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
-if _OWNS_THE_CACHE:
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="svrg-optax-tests-")
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+# A worker shares compiled programs among its tests and subprocesses. JAX's cache has no lock, so
+# each worker has its own.
+_CACHE = tempfile.mkdtemp(prefix="svrg-optax-tests-")
+for name, value in {
+    "jax_compilation_cache_dir": _CACHE,
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}.items():
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 8)
@@ -57,5 +59,4 @@ def pytest_sessionfinish():
 
 
 def pytest_unconfigure():
-    if _OWNS_THE_CACHE:
-        shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+    shutil.rmtree(_CACHE, ignore_errors=True)

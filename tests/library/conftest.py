@@ -14,8 +14,6 @@ def _strict():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("error", UserWarning)
         warnings.filterwarnings("error", module="svrg_optax")
-        # The other worker is still writing that program. Its checksum fails, so JAX compiles it.
-        warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
         yield
 
 

@@ -16,6 +16,7 @@ from svrg_experiments.settings import MethodName
 from svrg_experiments.studies import design
 from svrg_experiments.studies.catalogue import STUDIES
 from svrg_experiments.training import muon
+from tests.experiments.commands.test_failing import after
 from tests.experiments.runs.test_train_command import curve
 
 OWN = "tests.experiments.own_models"
@@ -54,14 +55,8 @@ def test_it_trains_and_is_imported_only_when_named(name, command, tmp_path, monk
 
 
 def test_the_command_trains_where_nnx_cannot_be_imported(tmp_path):
-    script = """if True:
-        import sys
-        sys.modules["flax.nnx"] = None
-        from svrg_experiments.__main__ import main
-        main()
-    """
-    arguments = ["train", *SMALL.split(), "--out", tmp_path]
-    subprocess.run([sys.executable, "-c", script, *arguments], check=True)
+    without_nnx = after("import sys; sys.modules['flax.nnx'] = None")
+    subprocess.run([*without_nnx, "train", *SMALL.split(), "--out", tmp_path], check=True)
     assert len(curve(tmp_path)) == 2
 
 
