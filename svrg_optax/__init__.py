@@ -19,6 +19,7 @@ from svrg_optax._chain.snapshots import (
 )
 from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
 from svrg_optax._diagnostics.variance import VarianceReport, gradient_variance, variance_report
+from svrg_optax._epoch import train_epoch
 from svrg_optax._linen import apply_gradients
 from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
 from svrg_optax._passes.cache import cached_full_grad
@@ -77,6 +78,7 @@ __all__ = [
     "state_shardings",
     "table_status",
     "take_snapshot",
+    "train_epoch",
     "variance_report",
     "window_status",
     "windowed_svrg",

@@ -61,7 +61,7 @@ def full_grad(
     Args:
         loss_fn: `loss_fn(model, batch, *args)` is a batch's mean loss.
         wrt: The variables being trained, as given to `nnx.Optimizer`.
-        **options: `has_aux`, `weight_fn`, `mesh`, `axis_name` and `separable`.
+        **options: `has_aux`, `weight_fn`, `stacked`, `mesh`, `axis_name` and `separable`.
     """
 
     def pure_loss(params: Any, batch: Any, context: _Context, key: Any = None) -> Any:

@@ -86,7 +86,13 @@ def safe_ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
-def centred(samples: jax.Array) -> jax.Array:
-    """Subtracts the mean over axis 0. A constant column gives exactly 0, however large it is."""
-    shifted = samples - samples[:1]
-    return shifted - shifted.mean(axis=0, keepdims=True)
+def centred(samples: jax.Array, counted: jax.Array | None = None) -> jax.Array:
+    """Subtracts the mean over axis 0. A constant column gives exactly 0, however large it is.
+
+    `counted` marks the rows of a matrix that take part, by default all. The others become 0.
+    """
+    if counted is None:
+        shifted = samples - samples[:1]
+        return shifted - shifted.mean(axis=0, keepdims=True)
+    shifted, rows = samples - samples[jnp.argmax(counted)][None], counted[:, None]
+    return jnp.where(rows, shifted - shifted.mean(axis=0, keepdims=True, where=rows), 0)

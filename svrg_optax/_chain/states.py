@@ -1,5 +1,10 @@
 """The states of this library's transformations, by which they are found in an optimizer's."""
 
+from types import UnionType
+from typing import Any
+
+import jax
+
 from svrg_optax._mars import ExactMARSState, MARSState
 from svrg_optax._prox import PenaltyState
 from svrg_optax._saga.adaptive import AdaptiveSAGAState
@@ -22,3 +27,9 @@ NAMES: dict[type, str] = {
     ExactMARSState: "exact_mars",
     PenaltyState: "prox.transform",
 }
+
+
+def holds(opt_state: Any, kind: type | UnionType) -> bool:
+    """Whether there is a state of this kind, at any depth."""
+    is_kind = lambda node: isinstance(node, kind)
+    return any(map(is_kind, jax.tree.leaves(opt_state, is_leaf=is_kind)))

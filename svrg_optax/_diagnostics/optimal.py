@@ -1,7 +1,7 @@
 """The coefficient that minimises the variance of each component of the corrected gradient."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -53,7 +53,11 @@ def optimal_coefficient(grads: optax.Updates, snapshot_grads: optax.Updates) -> 
 
 
 def coefficient_statistics(
-    loss_fn: LossFn, *, has_aux: bool = False, weight_fn: WeightFn | None = None
+    loss_fn: LossFn,
+    *,
+    has_aux: bool = False,
+    weight_fn: WeightFn | None = None,
+    stacked: bool = False,
 ) -> Callable[..., CoefficientStatistics]:
     """Returns a function that streams batches into the optimal coefficient and its two factors.
 
@@ -68,37 +72,54 @@ def coefficient_statistics(
         has_aux: As in :func:`full_grad`.
         weight_fn: As in :func:`full_grad`. Batches of weight 0 are left out. The rest still count
             equally, since each is one step of training.
+        stacked: As in :func:`full_grad`. `snapshot_grads` is then a stack too.
     """
-    loss = Loss(loss_fn, has_aux, weight_fn)
+    loss = Loss(loss_fn, has_aux, weight_fn, stacked)
 
     @devices.where_inputs_are
     @functools.partial(jax.jit, donate_argnums=0)
     def add(moments: Any, count: int, batch: Batch, inputs: Inputs, other: Any) -> list["_Moments"]:
-        grads, other = pairs.gradients(loss, batch, inputs, other)
-        leaves = zip(moments, jax.tree.leaves(grads), jax.tree.leaves(other), strict=True)
-        return [_add(*leaf, count) for leaf in leaves]
+        return _add_all(moments, *pairs.gradients(loss, batch, inputs, other), count)
 
-    def stream(
+    @devices.where_inputs_are
+    @jax.jit
+    def of_a_stack(stack: Batch, inputs: Inputs, snapshot: Any, cache: Any) -> Any:
+        def visit(carry: Any, grads: Any, other: Any, weight: jax.Array) -> tuple[Any, None]:
+            moments, count = carry
+            new = _add_all(moments, grads, other, count + 1), count + 1
+            return new if weight_fn is None else optax.tree.where(weight > 0, new, carry), None
+
+        start = _no_moments(jax.tree.leaves(inputs.params)), 0
+        (moments, _), _, weights = pairs.over_a_stack(
+            loss, visit, start, stack, inputs, snapshot, cache
+        )
+        return _finish(moments), weights
+
+    def statistics(
         params: optax.Params,
         snapshot: optax.Params,
-        batches: Iterable[Any],
+        batches: Any,
         *args: Any,
         key: Any = None,
-        snapshot_grads: Sequence[optax.Updates] | None = None,
+        snapshot_grads: Any = None,
     ) -> CoefficientStatistics:
         snapshot = checks.aligned("snapshot", snapshot, params, "It must match `params`.")
         inputs = devices.from_host(loss.inputs(params, args, key))
         at_snapshot = inputs._replace(params=devices.from_host(snapshot))
         leaves, structure = jax.tree.flatten(inputs.params)
+        as_trees = lambda lists: CoefficientStatistics(*map(structure.unflatten, lists))
+        if stacked:
+            (stack,) = loss.read(batches)
+            return as_trees(pairs.checked(*of_a_stack(stack, inputs, snapshot, snapshot_grads)))
         moments, count = _no_moments(leaves), 0
         for count, (batch, _) in enumerate(loss.weighed(batches), start=1):
             other = pairs.source(batch, at_snapshot, snapshot_grads)
             # Waiting here keeps the loader one batch ahead of the device, and no more.
             moments = add(jax.block_until_ready(moments), count, batch, inputs, other)
         checks.several_batches("batches", count)
-        return CoefficientStatistics(*(jax.tree.unflatten(structure, x) for x in _finish(moments)))
+        return as_trees(_finish(moments))
 
-    return stream
+    return statistics
 
 
 class _Moments(NamedTuple):
@@ -124,6 +145,11 @@ def _no_moments(leaves: list[jax.Array]) -> list[_Moments]:
 
 def _real_zeros(leaves: list[jax.Array]) -> list[jax.Array]:
     return [zeros.real for zeros in precision.wide_zeros(leaves)]
+
+
+def _add_all(moments: list[_Moments], grads: Any, others: Any, count: int) -> list[_Moments]:
+    leaves = zip(moments, jax.tree.leaves(grads), jax.tree.leaves(others), strict=True)
+    return [_add(*leaf, count) for leaf in leaves]
 
 
 def _add(old: _Moments, g: jax.Array, h: jax.Array, count: int) -> _Moments:

@@ -1,11 +1,15 @@
 """A batch's gradient at the snapshot, which is recomputed or read from a cache."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 
 from svrg_optax._base import checks
+from svrg_optax._passes import stacks, sums
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss
 from svrg_optax._storage import formats
@@ -21,6 +25,43 @@ def source(batch: Batch, at_snapshot: Inputs, cache: Sequence[optax.Updates] | N
             "Pass the batches that filled it."
         )
     return cache[batch.position]
+
+
+def over_a_stack(
+    loss: Loss,
+    visit: Callable[[Any, Any, Any, jax.Array], tuple[Any, Any]],
+    carry: Any,
+    stack: Batch,
+    inputs: Inputs,
+    snapshot: optax.Params,
+    cache: Any,
+) -> tuple[Any, Any, jax.Array]:
+    """Scans `visit(carry, grads, snapshot_grads, weight)`. Also returns the batches' weights."""
+    count = len(stack.position)
+    checks.several_batches("batches", count)
+    remedy = "Pass the cache that `cached_full_grad` filled from this stack."
+    if cache is not None and checks.leading_length("`snapshot_grads`", cache, remedy) != count:
+        raise ValueError(f"`snapshot_grads` is not a stack of {count} entries. {remedy}")
+
+    def step(carry: Any, item: tuple[Batch, Any]) -> tuple[Any, Any]:
+        batch, other = item
+        other = inputs._replace(params=snapshot) if cache is None else other
+        weight = loss.weight(batch.data)
+        carry, output = visit(carry, *gradients(loss, batch, inputs, other), weight)
+        return carry, (output, weight)
+
+    carry, (outputs, weights) = stacks.scan(step, carry, (stack, cache))
+    return carry, outputs, weights
+
+
+def checked(result: Any, weights: jax.Array) -> Any:
+    """Raises if a stack's weights allow no statistic. Under `jit`, `result` is NaN instead."""
+    total = sums.checked_weight(weights, np.arange(len(weights)))
+    if not checks.is_traced(weights):
+        checks.several_batches("batches", np.count_nonzero(jax.device_get(weights)))
+        return result
+    usable = jnp.isfinite(total) & (jnp.count_nonzero(weights) > 1)
+    return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), result)
 
 
 def gradients(loss: Loss, batch: Batch, inputs: Inputs, other: Any) -> tuple[Any, Any]:

@@ -1,7 +1,7 @@
 """The paper's three measures of gradient variance."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +55,11 @@ def gradient_variance(grads: optax.Updates) -> GradientVariance:
 
 
 def variance_report(
-    loss_fn: LossFn, *, has_aux: bool = False, weight_fn: WeightFn | None = None
+    loss_fn: LossFn,
+    *,
+    has_aux: bool = False,
+    weight_fn: WeightFn | None = None,
+    stacked: bool = False,
 ) -> Callable[..., VarianceReport]:
     """Returns a function that measures the variance of gradients with and without SVRG.
 
@@ -63,17 +67,19 @@ def variance_report(
     and gives `(raw, corrected)`, each with the three measures of :func:`gradient_variance`.
     `coefficient` is a scalar or a tree, as in `update`. `full_grad` is the snapshot's, and by
     default the mean over `batches`: pass it when they are only a sample. Batches count equally.
-    `f` holds two gradients per batch in host memory, and cannot be traced. Its keyword
-    `snapshot_grads` is as in :func:`coefficient_statistics`. A coefficient of 0 needs no gradient
-    at the snapshot, and none is taken.
+    The keyword `snapshot_grads` is as in :func:`coefficient_statistics`. For a stream, `f` holds
+    two gradients per batch in host memory, and cannot be traced. A coefficient of 0 then needs no
+    gradient at the snapshot, and none is taken.
 
     Args:
         loss_fn: As in :func:`full_grad`.
         has_aux: As in :func:`full_grad`.
         weight_fn: As in :func:`full_grad`. It weights the default `full_grad`, and batches of
             weight 0 are left out. The rest still count equally, since each is one step of training.
+        stacked: As in :func:`full_grad`. `f` then holds the gradients on the device, and can be
+            traced.
     """
-    loss = Loss(loss_fn, has_aux, weight_fn)
+    loss = Loss(loss_fn, has_aux, weight_fn, stacked)
 
     @devices.where_inputs_are
     @jax.jit
@@ -82,24 +88,48 @@ def variance_report(
             return [_flatten(loss.grad(inputs, batch))]
         return list(map(_flatten, pairs.gradients(loss, batch, inputs, other)))
 
+    @devices.where_inputs_are
+    @jax.jit
+    def of_a_stack(
+        stack: Batch, inputs: Inputs, snapshot: Any, cache: Any, alphas: Any, full_grad: Any
+    ) -> tuple[VarianceReport, jax.Array]:
+        def visit(_: None, grads: Any, other: Any, weight: jax.Array) -> tuple[None, Any]:
+            return None, [jnp.where(weight > 0, _flatten(x), 0) for x in (grads, other)]
+
+        _, (g, h), weights = pairs.over_a_stack(loss, visit, None, stack, inputs, snapshot, cache)
+        shares = (weights / weights.sum()).astype(h.dtype)[:, None]
+        mean = (shares * h).sum(axis=0) if full_grad is None else _flatten(full_grad)
+        alpha = _flatten_like(alphas, inputs.params)[None]
+        corrected = jnp.where(alpha == 0, g, g - alpha * (h - mean[None]))
+        measure = lambda x: _measure(lambda: [x], precision.real_dtype(inputs.params), weights > 0)
+        return VarianceReport(measure(g), measure(corrected)), weights
+
     def report(
         params: optax.Params,
         snapshot: optax.Params,
-        batches: Iterable[Any],
+        batches: Any,
         *args: Any,
         coefficient: Any = 1.0,
         full_grad: optax.Updates | None = None,
         key: Any = None,
-        snapshot_grads: Sequence[optax.Updates] | None = None,
+        snapshot_grads: Any = None,
     ) -> VarianceReport:
         remedy = "It must match `params`."
         snapshot = checks.aligned("snapshot", snapshot, params, remedy)
         inputs = devices.from_host(loss.inputs(params, args, key))
         at_snapshot = inputs._replace(params=devices.from_host(snapshot))
-        alpha = _as_row(state_fields.coefficient_tree(coefficient, params), inputs.params)
+        alphas = state_fields.coefficient_tree(coefficient, params)
         if full_grad is not None:
-            full_grad = checks.aligned("full_grad", full_grad, params, remedy)
+            full_grad = precision.without_float0(
+                checks.aligned("full_grad", full_grad, params, remedy)
+            )
+        if stacked:
+            (stack,) = loss.read(batches)
+            return pairs.checked(
+                *of_a_stack(stack, inputs, snapshot, snapshot_grads, alphas, full_grad)
+            )
 
+        alpha = _as_row(alphas, inputs.params)
         corrects, held, weights = alpha.any(), [], []
         for batch, weight in loss.weighed(batches):
             other = pairs.source(batch, at_snapshot, snapshot_grads) if corrects else None
@@ -122,7 +152,7 @@ def variance_report(
         if full_grad is None:
             mean = sum(w * h for w, (_, h) in zip(weights, held, strict=True)) / sum(weights)
         else:
-            mean = _as_row(precision.without_float0(full_grad), inputs.params)
+            mean = _as_row(full_grad, inputs.params)
         return VarianceReport(raw, measure(lambda at, g, h: g[at] - alpha[at] * (h[at] - mean[at])))
 
     return report
@@ -144,17 +174,22 @@ def _as_row(tree: Any, params: Any) -> np.ndarray:
     return jax.device_get(devices.where_inputs_are(_flatten_like)(tree, params))
 
 
-def _measure(blocks: Callable[[], Iterable[Any]], dtype: jnp.dtype) -> GradientVariance:
-    """`blocks()` yields the N x d matrix of gradients, some columns at a time."""
+def _measure(
+    blocks: Callable[[], Iterable[Any]], dtype: jnp.dtype, counted: jax.Array | None = None
+) -> GradientVariance:
+    """`blocks()` yields the N x d matrix of gradients, some columns at a time.
+
+    `counted` marks the rows to measure, by default all.
+    """
     squares = (_squared_norms(block).astype(dtype) for block in blocks())
     norms = jnp.sqrt(functools.reduce(jnp.add, squares))
-    sums = (_block_sums(block, norms) for block in blocks())
-    return _metrics(*functools.reduce(optax.tree.add, sums))
+    sums = (_block_sums(block, norms, counted) for block in blocks())
+    return _metrics(*functools.reduce(optax.tree.add, sums), counted)
 
 
 @jax.jit
-def _metrics(gram: jax.Array, spread: jax.Array) -> GradientVariance:
-    count = len(gram)
+def _metrics(gram: jax.Array, spread: jax.Array, counted: jax.Array | None) -> GradientVariance:
+    count = len(gram) if counted is None else counted.sum(dtype=gram.dtype)
     # For unit vectors (1 - cosine) / 2 is |u - u'|^2 / 4, which cancels no digits.
     return GradientVariance(
         directional=spread / (2 * (count - 1)),
@@ -169,8 +204,11 @@ def _squared_norms(block: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _block_sums(block: jax.Array, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    centred = precision.centred(block)
+def _block_sums(
+    block: jax.Array, norms: jax.Array, counted: jax.Array | None
+) -> tuple[jax.Array, jax.Array]:
+    centred = precision.centred(block, counted)
     products = jnp.matmul(centred.conj(), centred.T, precision="highest").real
-    units = precision.centred(precision.safe_ratio(block, norms[:, None].astype(block.dtype)))
-    return products.astype(norms.dtype), _squared_norms(units).sum().astype(norms.dtype)
+    units = precision.safe_ratio(block, norms[:, None].astype(block.dtype))
+    spread = _squared_norms(precision.centred(units, counted)).sum()
+    return products.astype(norms.dtype), spread.astype(norms.dtype)

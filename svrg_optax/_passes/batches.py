@@ -23,18 +23,22 @@ _NO_LENGTH = (
 
 class Batch(NamedTuple):
     data: Any
-    position: Any  # In the stream, from 0.
+    position: Any  # In the stream, from 0. A stack has one for each of its batches.
 
 
-def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> Iterator[Batch]:
-    """Yields checked batches. If they are weighted `by_length`, empty ones are left out."""
+def check_is_a_stream(batches: Any) -> None:
     if isinstance(batches, Mapping) or not (
         isinstance(batches, Iterable) or hasattr(batches, "__getitem__")
     ):
         raise TypeError(
             f"`batches` must be an iterable of batches, got {type(batches).__name__}. "
-            "Put a single batch in a list."
+            f"Put a single batch in a list. {mistakes.IF_STACKED}"
         )
+
+
+def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> Iterator[Batch]:
+    """Yields checked batches. If they are weighted `by_length`, empty ones are left out."""
+    check_is_a_stream(batches)
     mistakes.check_not_one_batch(batches)
     seen: dict[tuple[int, ...], str] = {}
     name = "batch {} in `batches`".format

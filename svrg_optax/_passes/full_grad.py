@@ -1,4 +1,4 @@
-"""The mean gradient over a stream of batches, on one device or many."""
+"""The mean gradient over a stream or a stack of batches, on one device or many."""
 
 import functools
 from collections.abc import Iterable
@@ -10,13 +10,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svrg_optax._base import checks
 from svrg_optax._passes import devices, local, partitioned, processes, sums
-from svrg_optax._passes.batches import peek
+from svrg_optax._passes.batches import Batch, peek
 from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
 
 
 class FullGradFn(Protocol):
     def __call__(
-        self, params: optax.Params, batches: Iterable[Any], *args: Any, key: Any = None
+        self, params: optax.Params, batches: Any, *args: Any, key: Any = None
     ) -> optax.Updates: ...
 
 
@@ -25,6 +25,7 @@ def full_grad(
     *,
     has_aux: bool = False,
     weight_fn: WeightFn | None = None,
+    stacked: bool = False,
     mesh: Mesh | None = None,
     axis_name: str = "data",
     separable: bool = False,
@@ -44,14 +45,17 @@ def full_grad(
         weight_fn: `weight_fn(batch)` is the count that the batch's loss is a mean over, such as
             its unmasked tokens. It runs under `jit`. A batch of weight 0 adds nothing, even if its
             loss is NaN. The default is the length of axis 0, which all leaves must then share.
+        stacked: `batches` is a stack: a tree of arrays whose axis 0 counts batches, as
+            `jax.lax.scan` takes it. The pass is then one loop, which suits `jit`, `vmap` and
+            `scan`. Inside `jit`, a stream is unrolled.
         mesh: Shards each batch over an axis of this mesh, for the compiler to partition. Without
             it, `f` runs where its inputs are. Under `jax.distributed` every process calls `f`,
-            with its own share of the batches or with the same global arrays.
+            with the same global arrays, or with a mesh and its own share of the batches.
         axis_name: The axis of `mesh` that splits the data.
         separable: Your promise that the loss is a plain mean over axis 0. Devices then sum their
             own pieces of the batches, and communicate once per pass. Nothing can check it, and a
             false promise gives a wrong gradient. It has no effect with `weight_fn`, a key, sharded
-            parameters or global batches, or inside `jit`.
+            parameters, global batches or a stack, or inside `jit`.
 
     Returns:
         `f`, whose result is shaped and sharded like `params`. Integer leaves get float zeros.
@@ -62,7 +66,7 @@ def full_grad(
         >>> print(f(1.0, [jnp.array([1.0, 2.0, 3.0]), jnp.array([10.0])]))
         4.0
     """
-    loss = Loss(loss_fn, has_aux, weight_fn)
+    loss = Loss(loss_fn, has_aux, weight_fn, stacked)
     return _as_placed(loss) if mesh is None else _on_mesh(loss, mesh, axis_name, separable)
 
 
@@ -71,6 +75,7 @@ def pmap_full_grad(
     *,
     has_aux: bool = False,
     weight_fn: WeightFn | None = None,
+    stacked: bool = False,
     separable: bool = False,
 ) -> FullGradFn:
     """Returns the function of :func:`full_grad`, computed on all devices through `jax.pmap`.
@@ -83,10 +88,11 @@ def pmap_full_grad(
         loss_fn: As in :func:`full_grad`.
         has_aux: As in :func:`full_grad`.
         weight_fn: As in :func:`full_grad`.
+        stacked: As in :func:`full_grad`, but `f` still cannot be traced.
         separable: The promise of :func:`full_grad`. Each device then takes a piece of every batch,
-            and needs memory for only that. It has no effect with `weight_fn` or a key.
+            and needs memory for only that. It has no effect with `weight_fn`, a key or a stack.
     """
-    loss = Loss(loss_fn, has_aux, weight_fn, for_pmap=True)
+    loss = Loss(loss_fn, has_aux, weight_fn, stacked, for_pmap=True)
     # Built on first use, so that `jax.distributed` can still be started.
     build = functools.cache(lambda: local.pmap_kernel(loss))
 
@@ -107,11 +113,15 @@ def pmap_full_grad(
 
 
 def _as_placed(loss: Loss) -> FullGradFn:
-    kernel = devices.where_inputs_are(jax.jit(loss.add, donate_argnums=0))
+    kernel = devices.where_inputs_are(jax.jit(loss.add, donate_argnums=loss.donated))
 
     def as_placed(params: Any, batches: Iterable[Any], *args: Any, key: Any = None) -> Any:
         inputs = devices.from_host(loss.inputs(params, args, key))
-        add = lambda total, batch: kernel(total, batch, inputs)
+
+        def add(total: Any, batch: Batch) -> Any:
+            processes.check_needs_no_mesh(batch, total)
+            return kernel(total, batch, inputs)
+
         result = sums.over(loss.read(batches), lambda: sums.zeros(inputs.params), add)
         return devices.place_like(params, sums.mean(result))
 
@@ -144,4 +154,4 @@ def _on_mesh(loss: Loss, mesh: Mesh, axis: str, separable: bool) -> FullGradFn:
 def _may_cut(loss: Loss, inputs: Inputs) -> bool:
     """A key's masks and a `weight_fn` belong to a whole batch, and local sums need whole inputs."""
     whole = all(leaf.is_fully_replicated for leaf in jax.tree.leaves(inputs))
-    return whole and inputs.key is None and loss.weight_fn is None
+    return whole and inputs.key is None and loss.weight_fn is None and not loss.stacked

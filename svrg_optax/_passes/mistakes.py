@@ -12,13 +12,15 @@ import numpy as np
 
 from svrg_optax._base import checks, compat, precision
 
+_MOST_PARTS = 8  # Of a batch that is a tuple or a list.
 _ONE_COPY = "Pass one copy: `jax.tree.map(lambda x: x[0], params)`, and likewise for `*args`."
+IF_STACKED = "If axis 0 of its arrays counts batches, make the pass with `stacked=True`."
 _MERGE = "Merge each leaf's first two axes: `x.reshape(-1, *x.shape[2:])`."
 
 
 def check_not_one_batch(batches: Any) -> None:
-    """`(inputs, targets)` is an iterable too, and would be read as two batches."""
-    if not isinstance(batches, tuple | list) or len(batches) not in (2, 3):
+    """`(inputs, targets)` is an iterable too, and would be read as two batches. So is a stack."""
+    if not isinstance(batches, tuple | list) or not 2 <= len(batches) <= _MOST_PARTS:
         return
     shapes = [getattr(item, "shape", None) for item in batches]
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
@@ -27,11 +29,12 @@ def check_not_one_batch(batches: Any) -> None:
     found = ", ".join(f"{shape or 'a tree'} at [{i}]" for i, shape in enumerate(shapes))
     message = (
         f"`batches` has {found}, which look like the parts of one batch. "
-        "Put a single batch in a list: `[(x, y)]`."
+        f"Put a single batch in a list: `[(x, y)]`. {IF_STACKED}"
     )
     if len({shape and len(shape) for shape in shapes}) > 1:
         raise ValueError(message)
-    if isinstance(batches, tuple) or len({(x.shape, x.dtype) for x in batches}) > 1:
+    is_short_tuple = isinstance(batches, tuple) and len(batches) <= 3
+    if is_short_tuple or len({(x.shape, x.dtype) for x in batches}) > 1:
         _warn(f"{message} If they really are separate batches, pass `iter(batches)`.")
 
 

@@ -15,28 +15,32 @@ from svrg_optax._passes.loss import Inputs, Loss
 
 
 def summer(loss: Loss, mesh: Mesh, axis: str) -> Callable[[Iterable[Batch], Inputs], sums.Sum]:
-    jitted = jax.jit(functools.partial(_add, loss, mesh), donate_argnums=0)
+    jitted = jax.jit(functools.partial(_add, loss, mesh), donate_argnums=loss.donated)
     kernel = devices.outside_mesh(devices.where_inputs_are(jitted))
 
     def run(stream: Iterable[Batch], inputs: Inputs) -> sums.Sum:
         def add(total: Any, batch: Batch) -> Any:
-            data = jax.tree.map(lambda leaf: shard(leaf, mesh, axis), batch.data)
-            return kernel(total, Batch(data, batch.position), inputs)
+            return kernel(total, sharded(batch, mesh, axis), inputs)
 
         return sums.over(stream, lambda: sums.zeros(inputs.params), add)
 
     return run
 
 
-def shard(leaf: Any, mesh: Mesh, axis: str) -> jax.Array:
-    """Keeps the user's own sharding. Otherwise shards axis 0 if it divides, or replicates."""
+def sharded(batch: Batch, mesh: Mesh, axis: str) -> Batch:
+    along = np.ndim(batch.position)  # A stack has its examples along axis 1.
+    return batch._replace(data=jax.tree.map(lambda x: shard(x, mesh, axis, along), batch.data))
+
+
+def shard(leaf: Any, mesh: Mesh, axis: str, along: int = 0) -> jax.Array:
+    """Keeps the user's own sharding. Otherwise shards axis `along` if it divides, or replicates."""
     if checks.is_traced(leaf):
         if any(jax.typeof(leaf).sharding.spec):
             return leaf
     elif devices.is_on(leaf, mesh) and not leaf.is_fully_replicated:
         return leaf
-    divides = np.ndim(leaf) and np.size(leaf) and len(leaf) % mesh.shape[axis] == 0
-    spec = PartitionSpec(axis) if divides else PartitionSpec()
+    divides = np.ndim(leaf) > along and np.size(leaf) and leaf.shape[along] % mesh.shape[axis] == 0
+    spec = PartitionSpec(*along * [None], axis) if divides else PartitionSpec()
     return devices.put(leaf, NamedSharding(mesh, spec))
 
 

@@ -24,6 +24,9 @@ def share(stream: Iterable[Batch], rows: NamedSharding, *, cut: bool) -> Iterato
     """Cuts each batch that can be, if `cut`. Deals the rest whole, with neighbours of one shape."""
     hand: list[Batch] = []
     for batch in stream:
+        if np.ndim(batch.position):
+            yield _of_a_stack(batch, rows)
+            continue
         if cut and not batches.has_sparse(batch.data):
             yield from _pieces(batch, rows)
             continue
@@ -54,6 +57,15 @@ def _dealt(hand: list[Batch], rows: NamedSharding) -> Round:
         np.array([batch.position for batch in padded], np.int32),
         np.arange(len(padded)) < len(hand),
     )
+
+
+def _of_a_stack(stack: Batch, rows: NamedSharding) -> Round:
+    """One round, in which each device has a shorter stack."""
+    count = len(stack.position)
+    each = -(-count // width(rows))
+    positions = np.arange(width(rows) * each, dtype=np.int32).reshape(-1, each)
+    data = jax.tree.map(functools.partial(_cut, rows, 0, each), stack.data)
+    return Round(data, positions, positions < count)
 
 
 def _pieces(batch: Batch, rows: NamedSharding) -> Iterator[Round]:

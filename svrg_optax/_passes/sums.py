@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from svrg_optax._base import checks, precision
-from svrg_optax._passes import batches, devices
+from svrg_optax._passes import batches, devices, stacks
 
 # Terms are summed in blocks, and then the blocks. One running float32 sum of 10,000 like terms
 # is off in its fourth digit.
@@ -37,10 +37,27 @@ def over(stream: Iterable[Any], start: Callable[[], Any], add: Callable[[Any, An
     return Sum(block if total is None else _add(total, block), weight + checked_weight(*pending))
 
 
+def over_a_stack(add: Callable[[Any, Any], Any], total: Any, items: Any) -> tuple[Any, Any]:
+    """The same blocks in one loop. `add` returns `(total, outputs)`, which this stacks."""
+    count = len(jax.tree.leaves(items)[0])
+    if count <= _BLOCK:
+        return stacks.scan(add, total, items)
+
+    def add_to_block(carry: Any, item: Any) -> tuple[Any, Any]:
+        (total, block), (is_full, item) = carry, item
+        total = jax.tree.map(lambda t, b: jnp.where(is_full, t + b, t), total, block)
+        block, outputs = add(jax.tree.map(lambda b: jnp.where(is_full, 0, b), block), item)
+        return (total, block), outputs
+
+    carry = total, jax.tree.map(jnp.zeros_like, total)
+    carry, outputs = stacks.scan(add_to_block, carry, (jnp.arange(count) % _BLOCK == 0, items))
+    return jax.tree.map(jnp.add, *carry), outputs
+
+
 def checked_weight(weights: Any, positions: Any) -> Any:
     """Sums the weights of the batches at `positions`. Under `jit`, a bad one gives NaN."""
     if checks.is_traced(weights):
-        return jnp.where(weights >= 0, weights, jnp.nan)
+        return jnp.where(weights >= 0, weights, jnp.nan).sum()
     weights = np.ravel(jax.device_get(weights)).tolist()
     for weight, position in zip(weights, np.ravel(positions), strict=True):
         if not 0 <= weight < np.inf:

@@ -19,6 +19,10 @@ def problem(sizes=(8, 8, 8), seed=0, dtype=np.float32):
     return {"w": draw(8, 4), "b": draw(4)}, [{"x": draw(n, 8), "y": draw(n, 4)} for n in sizes]
 
 
+def stacked(batches):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *batches)
+
+
 def loss(params, batch):
     residual = batch["x"] @ params["w"] + params["b"][None] - batch["y"]
     return jnp.mean(jnp.sum(residual**2, axis=1)) / 2

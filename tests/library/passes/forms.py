@@ -1,4 +1,4 @@
-"""The ways to compute a full gradient."""
+"""The ways to compute a full gradient, on up to eight of the devices that there are."""
 
 from functools import partial
 
@@ -9,8 +9,14 @@ from jax.sharding import AxisType, Mesh
 
 import svrg_optax as svrg
 
-MESH = Mesh(np.array(jax.devices()[:4]), ("data",))
-EXPLICIT = jax.make_mesh((4, 2), ("batch", "model"), 2 * (AxisType.Explicit,))
+_DATA = next(count for count in (4, 2, 1) if count <= jax.device_count())
+_MODEL = 2 if jax.device_count() >= 8 else 1
+MESH = Mesh(np.array(jax.devices()[:_DATA]), ("data",))
+EXPLICIT = Mesh(
+    np.reshape(jax.devices()[: _DATA * _MODEL], (_DATA, _MODEL)),
+    ("batch", "model"),
+    2 * (AxisType.Explicit,),
+)
 EXACT = {
     "jit": svrg.full_grad,
     "pmap": svrg.pmap_full_grad,

@@ -52,6 +52,7 @@ def check_in_one_process(index):
     with jax.set_mesh(explicit):
         assert_close(forms[1][0](forms[1][1], batches[index::2]), expected)
 
+    check_without_a_mesh(index, params, batches, auto)
     check_interleaved_hosts(index, params, batches, expected)
     check_spread_cache(auto)
     check_spread_cache(explicit)
@@ -60,6 +61,23 @@ def check_in_one_process(index):
     tx = optax.chain(svrg.alpha_svrg(0.6), base)
     trained, _ = oracles.run(tx, put(params, auto), whole, full_grad=f)
     assert_close(trained, oracles.expected_run(oracles.Fixed(0.6), base, params, batches[:2]))
+
+
+def check_without_a_mesh(index, params, batches, mesh):
+    """Local batches need a mesh, which says whether they are a share of the job's data."""
+    own = Mesh(jax.local_devices(), ("data",))
+    first = lambda result: result[0] if isinstance(result, tuple) else result
+    mine, both = oracles.gradient(params, batches[index]), oracles.gradient(params, *batches[:2])
+    stack = oracles.stacked([batches[index]])
+    for form in (svrg.full_grad, svrg.cached_full_grad):
+        for stacked, data in [(False, [batches[index]]), (True, stack)]:
+            with pytest.raises(ValueError, match=r"2 processes.* the job's `mesh`.* a local one"):
+                form(oracles.loss, stacked=stacked)(params, data)
+            assert_close(first(form(oracles.loss, stacked=stacked, mesh=own)(params, data)), mine)
+        whole = put(batches[:2], mesh, "data")
+        assert_close(first(form(oracles.loss)(put(params, mesh), whole)), both)
+    assert_close(svrg.full_grad(oracles.loss, stacked=True, mesh=mesh)(params, stack), both)
+    assert_close(svrg.pmap_full_grad(oracles.loss, stacked=True)(params, stack), both)
 
 
 def check_spread_cache(mesh):

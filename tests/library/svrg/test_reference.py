@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,6 +71,23 @@ def test_every_step_with_a_window_of_one_epoch(base):
         params = optax.apply_updates(params, updates)
         flat[step] = np.concatenate([np.ravel(p) for p in params])
     np.testing.assert_allclose(list(flat.values()), RUN[f"params_{base}"], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("cached", [False, True], ids=["recomputed", "cached"])
+def test_every_step_of_train_epoch(base, cached):
+    tx = optax.chain(svrg.alpha_svrg(lambda step: jnp.asarray(RUN["alpha"])[step]), BASES[base])
+    train_epoch = svrg.train_epoch(loss, tx, cached=cached, dtype=jnp.float64)
+    ends = np.cumsum([p.size for p in PARAMS])[:-1]
+    as_tree = lambda flat: [
+        x.reshape(p.shape) for x, p in zip(np.split(flat, ends), PARAMS, strict=True)
+    ]
+    expected = [PARAMS, *map(as_tree, RUN[f"params_{base}"])]
+    params, state = PARAMS, tx.init(PARAMS)
+    for start in range(0, 20, 5):
+        params, state, losses = train_epoch(params, state, (RUN["x"], RUN["y"]))
+        chex.assert_trees_all_close(params, expected[start + 5], rtol=0, atol=1e-9)
+        np.testing.assert_allclose(losses, list(map(loss, expected[start:], BATCHES)), atol=1e-9)
 
 
 def test_official_schedule_is_linear_over_one_epoch_less():
