@@ -12,6 +12,7 @@ import optax
 from svrg_optax._base import checks, mesh_axes, offloading, precision
 from svrg_optax._chain import finding, fp8, placement
 from svrg_optax._chain.states import SVRGState
+from svrg_optax._storage import fusion
 
 
 class SnapshotStatus(NamedTuple):
@@ -188,8 +189,8 @@ def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:
 def _store(state: Any, params: optax.Params, full_grad: optax.Updates) -> dict[str, Any]:
     full_grad = jax.tree.map(lambda new, old: new.astype(old.dtype), full_grad, state.full_grad)
     leaves = filter(precision.is_inexact, jax.tree.leaves((params, full_grad)))
-    finite = [jnp.isfinite(leaf).all() for leaf in leaves]
-    ok = mesh_axes.all_over_shards(jnp.all(jnp.array(finite)), like=_unbox(state.active))
+    finite = fusion.all_of(jnp.isfinite(leaf).all() for leaf in leaves)
+    ok = mesh_axes.all_over_shards(finite, like=_unbox(state.active))
     params, full_grad = mesh_axes.sharded_like(
         (params, full_grad), (state.snapshot, state.full_grad)
     )
