@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import NamedSharding
 
 from svrg_optax._base import checks, mesh_axes, offloading, precision
 from svrg_optax._chain import finding, fp8, placement
 from svrg_optax._chain.states import SVRGState
-from svrg_optax._storage import fusion
+from svrg_optax._storage import flax_axes, fusion
 
 
 class SnapshotStatus(NamedTuple):
@@ -37,6 +38,16 @@ class WindowStatus(NamedTuple):
     rejected: jax.Array
 
 
+class _Snapshot(NamedTuple):
+    """The fields of an SVRG state that a snapshot changes."""
+
+    snapshot: optax.Params
+    full_grad: optax.Updates
+    active: jax.Array
+    age: jax.Array
+    rejected: jax.Array
+
+
 def take_snapshot(
     opt_state: optax.OptState, params: optax.Params, full_grad: optax.Updates
 ) -> optax.OptState:
@@ -48,12 +59,14 @@ def take_snapshot(
     cached gradients from the rejected pass would not belong to it.
 
     Args:
-        opt_state: A state with one SVRG state in it, at any depth.
+        opt_state: A state with one SVRG state in it, at any depth. If it is replicated for `pmap`,
+            the other two must be as well.
         params: The parameters at which `full_grad` was computed.
         full_grad: The mean gradient over the data, as from :func:`full_grad`.
 
     Returns:
-        `opt_state` with the new snapshot, and nothing else changed.
+        `opt_state` with the new snapshot, and nothing else changed. An `nnx.Optimizer` is updated
+        in place, as by its own methods.
 
     Raises:
         ValueError: If the trees do not match the state, or :func:`check_chain` refuses it. SVRG
@@ -63,6 +76,8 @@ def take_snapshot(
     state = finding.find_svrg(opt_state)
     placement.check_chain(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
+    if _unbox(state.count).ndim:
+        remedy += " The state is stacked, as for `pmap`, so replicate or stack this in the same way."
     params, full_grad = (fp8.trained(x, like=state.snapshot) for x in (params, full_grad))
     params, full_grad = offloading.fetched((params, full_grad))
     params = checks.aligned("params", params, state.snapshot, remedy)
@@ -70,11 +85,13 @@ def take_snapshot(
     full_grad = precision.without_float0(full_grad)
     jax.tree.map_with_path(_check_dtypes, state.snapshot, params, full_grad)
 
-    store = _store
-    for _ in range(_unbox(state.count).ndim):  # A state that is stacked for `pmap` or `vmap`.
-        store = jax.vmap(store)
-    stored = lambda state: (None, state._replace(**store(state, params, full_grad)))
-    _, new = offloading.on_the_device(stored, state)
+    def store(state: Any) -> tuple[None, Any]:
+        old = _Snapshot(*(getattr(state, name) for name in _Snapshot._fields))
+        # A step that was compiled for the state's shardings, as by `pmap`, may refuse any others.
+        in_place = jax.jit(_replaced, out_shardings=jax.tree.map(_sharding_on_a_mesh, old))
+        return None, state._replace(**in_place(old, params, full_grad)._asdict())
+
+    _, new = offloading.on_the_device(store, state)
 
     active = _unbox(new.active)
     if not checks.is_traced(active) and not jax.device_get(active.all()):
@@ -84,6 +101,11 @@ def take_snapshot(
             RuntimeWarning,
             stacklevel=2,
         )
+    if flax_axes.is_variable(state.count):  # The state of an `nnx.Optimizer`.
+        from flax import nnx
+
+        nnx.update(state, nnx.state(new))
+        return opt_state
     return jax.tree.map(
         lambda node: new if node is state else node, opt_state, is_leaf=finding.is_state
     )
@@ -185,19 +207,24 @@ def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:
         )
 
 
-@jax.jit
-def _store(state: Any, params: optax.Params, full_grad: optax.Updates) -> dict[str, Any]:
-    full_grad = jax.tree.map(lambda new, old: new.astype(old.dtype), full_grad, state.full_grad)
+def _sharding_on_a_mesh(leaf: Any) -> NamedSharding | None:
+    sharding = None if checks.is_traced(leaf) else getattr(leaf, "sharding", None)
+    return sharding if isinstance(sharding, NamedSharding) else None
+
+
+def _replaced(old: _Snapshot, params: optax.Params, full_grad: optax.Updates) -> _Snapshot:
+    if _unbox(old.active).ndim:  # The state is stacked for `pmap` or `vmap`.
+        return jax.vmap(_replaced)(old, params, full_grad)
+    full_grad = jax.tree.map(lambda new, old: new.astype(old.dtype), full_grad, old.full_grad)
     leaves = filter(precision.is_inexact, jax.tree.leaves((params, full_grad)))
     finite = fusion.all_of(jnp.isfinite(leaf).all() for leaf in leaves)
-    ok = mesh_axes.all_over_shards(finite, like=_unbox(state.active))
-    params, full_grad = mesh_axes.sharded_like(
-        (params, full_grad), (state.snapshot, state.full_grad)
+    ok = mesh_axes.all_over_shards(finite, like=_unbox(old.active))
+    params, full_grad = mesh_axes.sharded_like((params, full_grad), (old.snapshot, old.full_grad))
+    return _Snapshot(
+        snapshot=optax.tree.where(ok, params, old.snapshot),
+        full_grad=optax.tree.where(ok, full_grad, old.full_grad),
+        active=jax.tree.map(lambda _: ok, old.active),
+        # Always 0. A constant would lose the old sharding inside the user's own `jit`.
+        age=jax.tree.map(lambda age: jnp.minimum(age, 0), old.age),
+        rejected=jax.tree.map(lambda n: jnp.where(ok, n, n + 1), old.rejected),
     )
-    return {
-        "snapshot": optax.tree.where(ok, params, state.snapshot),
-        "full_grad": optax.tree.where(ok, full_grad, state.full_grad),
-        "active": jax.tree.map(lambda _: ok, state.active),
-        "age": jax.tree.map(jnp.zeros_like, state.age),
-        "rejected": jax.tree.map(lambda n: jnp.where(ok, n, n + 1), state.rejected),
-    }

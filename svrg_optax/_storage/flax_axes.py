@@ -40,9 +40,9 @@ class AnnotatedTable(tuple[Any, ...]):
         table = cls(entries)
         table.names = names
         # `nnx.Optimizer` puts each array of a state in a variable, which NNX asks for its names.
-        nodes = jax.tree.leaves(tuple(table), is_leaf=_is_variable)
+        nodes = jax.tree.leaves(tuple(table), is_leaf=is_variable)
         for node, (axes, key, rules) in zip(nodes, names, strict=False):
-            if key and _is_variable(node) and key not in node.get_metadata():
+            if key and is_variable(node) and key not in node.get_metadata():
                 _describe(node, {key: axes, **({_NNX_RULES: rules} if rules else {})})
         return table
 
@@ -84,7 +84,7 @@ def annotated(table: tuple[Any, ...], params: Any) -> tuple[Any, ...]:
 
 
 def _names_of(node: Any) -> _Names | None:
-    if _is_variable(node):
+    if is_variable(node):
         metadata = node.get_metadata()
         for key in filter(metadata.get, _NNX_NAMES):
             axes = getattr(metadata[key], "spec", metadata[key])
@@ -102,7 +102,7 @@ def _describe(variable: Any, metadata: dict[str, Any]) -> None:
             setattr(variable, name, value)
 
 
-def _is_variable(node: Any) -> bool:
+def is_variable(node: Any) -> bool:
     return "flax.nnx" in sys.modules and isinstance(node, sys.modules["flax.nnx"].Variable)
 
 
