@@ -8,7 +8,7 @@ OFFLINE := unshare --net --map-root-user env JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUER
 	ENABLE_RUNTIME_UPTIME_TELEMETRY=0 TPU_ACCELERATOR_TYPE=v5litepod-4 \
 	TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 TPU_LOG_DIR=disabled
 
-.PHONY: demo test test-slow test-all check-accelerators lint docs results bench bench-compiled
+.PHONY: demo test test-slow test-all check-device check-accelerators lint docs results bench bench-compiled
 
 demo: $(VENV)/.installed
 	$(BIN)/svrg-optax compare --methods baseline svrg alpha adaptive adaptive_saga --also-window 8 --equal-cost
@@ -20,6 +20,10 @@ test-slow: $(VENV)/.installed
 	$(BIN)/pytest -q -n 2 -m "slow or extra"
 
 test-all: test test-slow
+
+# It installs nothing, so that it tests the JAX that `$(PYTHON)` already has.
+check-device:
+	PYTHONPATH="$(CURDIR):$(CURDIR)/experiments$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON) -m benchmarks.device
 
 check-accelerators: $(COMPILERS)/.installed
 	$(OFFLINE) XLA_FLAGS= $(COMPILERS)/bin/pytest -q -n 2 --dist loadgroup tests/accelerators

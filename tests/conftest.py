@@ -1,4 +1,4 @@
-"""Every test sees eight CPU devices, whatever hardware the machine has."""
+"""Every test sees eight CPU devices, but under `make check-device` the real ones."""
 
 import gc
 import os
@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from tests import sampling
+from tests import ON_DEVICE, sampling
 
 # The tests' programs are tiny, so nearly all their time is compilation. These flags make the
 # machine code quickly and not well. Set XLA_FLAGS, even to nothing, to compile as users do.
@@ -20,7 +20,13 @@ _QUICK = (
 )
 if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _QUICK)
+if ON_DEVICE:
+    # The tests compare with NumPy. By default a GPU multiplies in TF32, and a TPU in bfloat16.
+    jax.config.update("jax_default_matmul_precision", "highest")
+else:
+    os.environ.setdefault("XLA_FLAGS", _QUICK)
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 8)
 
 # A worker shares compiled programs among its tests and subprocesses. JAX's cache has no lock, so
 # each worker has its own.
@@ -31,9 +37,6 @@ for name, value in {
 }.items():
     os.environ[name.upper()] = str(value)
     jax.config.update(name, value)
-
-jax.config.update("jax_platforms", "cpu")
-jax.config.update("jax_num_cpu_devices", 8)
 
 # Tracing makes many objects that live long. By default, each 700 of them start a search for cycles.
 gc.set_threshold(50_000)
@@ -51,7 +54,18 @@ def _room_for_programs():
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
 def pytest_collection_modifyitems(items):
+    if ON_DEVICE:  # The other cases imitate a platform.
+        platform = lambda item: getattr(getattr(item, "callspec", None), "params", {}).get(
+            "platform"
+        )
+        items[:] = [item for item in items if platform(item) in (None, "cpu")]
     sampling.mark_the_rest(items)
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("devices"):
+        if jax.device_count() < marker.args[0]:
+            pytest.skip(f"It needs {marker.args[0]} devices")
 
 
 def pytest_sessionfinish():

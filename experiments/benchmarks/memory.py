@@ -26,7 +26,7 @@ def _train(corrected: bool, shape: Any, overlap: bool) -> None:
     jax.config.update("jax_cpu_enable_async_dispatch", overlap)
     params, _ = workload.network("mlp4", shape).init(jax.random.key(0))
     tx, batches = _chain(corrected), workload.batches(4, shape)
-    state, step = tx.init(params), workload.make_step("mlp4", tx)
+    state, step = tx.init(params), workload.make_step(workload.loss_fn("mlp4"), tx)
     full_grad = svrg.full_grad(workload.loss_fn("mlp4"))
     snapshot = jax.jit(svrg.take_snapshot, donate_argnums=0)
     for index in range(3):
@@ -80,7 +80,9 @@ def _peak(function: Callable[..., None], *args: Any) -> int:
 def _compiled(corrected: bool) -> Any:
     params, _ = jax.eval_shape(workload.network("mlp4").init, jax.random.key(0))
     tx, (batch,) = _chain(corrected), workload.batches(1)
-    lowered = workload.make_step("mlp4", tx).lower(params, jax.eval_shape(tx.init, params), batch)
+    lowered = workload.make_step(workload.loss_fn("mlp4"), tx).lower(
+        params, jax.eval_shape(tx.init, params), batch
+    )
     return lowered.compile().memory_analysis()
 
 

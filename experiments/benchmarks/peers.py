@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 import svrg_optax as svrg
-from benchmarks import workload
+from benchmarks import loops, workload
 from benchmarks.timing import Race, Result
 from svrg_experiments import models
 from svrg_experiments.studies import records, speed_up
@@ -19,28 +19,6 @@ from svrg_experiments.studies import records, speed_up
 _RESULTS = Path(__file__).parents[1] / "results"
 _MATCHES = {"mlp4": "match-mlp4", "convnext_femto": "match-convnext"}
 _SAME_LOSS = "to α-SVRG's loss, PyTorch cached / JAX table"
-
-
-class _Loop:
-    """The README's loop with a snapshot pass over `large` batches, or else its cached form."""
-
-    def __init__(self, name: str, params: Any, batches: list[Any], large: list[Any] | None) -> None:
-        tx = optax.chain(svrg.alpha_svrg(workload.ALPHA), workload.adamw())
-        self.params = jax.tree.map(jax.numpy.array, params)
-        self.state, self.batches = tx.init(self.params), jax.device_put(batches)
-        self.step, self.cached = workload.make_step(name, tx), large is None
-        self.pass_batches = jax.device_put(large or batches)
-        self.snapshot_pass: Any = (svrg.cached_full_grad if self.cached else svrg.full_grad)(
-            workload.loss_fn(name)
-        )
-
-    def __call__(self) -> Any:
-        result = self.snapshot_pass(self.params, self.pass_batches)
-        full_grad, cache = result if self.cached else (result, [None] * len(self.batches))
-        self.state = svrg.take_snapshot(self.state, self.params, full_grad)
-        for batch, grads in zip(self.batches, cache, strict=True):
-            self.params, self.state = self.step(self.params, self.state, batch, grads)
-        return self.params
 
 
 class _TableLoop:
@@ -114,8 +92,10 @@ def measure(name: str, steps: int, merge: int, rounds: int) -> list[Result]:
     form, forms = _fastest_form(name, start, batches[:1])
     tensors, large_tensors = (torch_loops.tensors(name, group, form) for group in (batches, large))
     ours = {
-        f"JAX {mode}": _Loop(name, params, batches, None if mode == "cached" else large)
-        for mode in ("recomputed", "cached")
+        "JAX recomputed": loops.StepByStep(
+            workload.loss_fn(name), params, batches, "recomputed", large
+        ),
+        "JAX cached": loops.StepByStep(workload.loss_fn(name), params, batches, "cached"),
     }
     nets = {
         peer: form.copy(start) for peer in ("PyTorch recomputed", "PyTorch cached", "torchzero")

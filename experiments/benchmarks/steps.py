@@ -34,7 +34,7 @@ def measure() -> list[Result]:
     def chained(first: optax.GradientTransformation) -> Callable[[], Any]:
         tx = optax.chain(first, adamw)
         state = svrg.take_snapshot(tx.init(fresh()), fresh(), full_grad)
-        return looped(workload.make_step("mlp4", tx), state)
+        return looped(workload.make_step(workload.loss_fn("mlp4"), tx), state)
 
     @jax.jit(donate_argnums=(0, 1))
     def inline(params: Any, state: Any, batch: Any, snapshot: Any, full: Any) -> Any:
@@ -50,7 +50,9 @@ def measure() -> list[Result]:
             "adaptive": chained(svrg.adaptive_svrg()),
             # Zero only when it runs, as at the end of a schedule: the compiler cannot know.
             "alpha 0": chained(svrg.alpha_svrg(lambda count: jnp.where(count < 0, 1.0, 0.0))),
-            "AdamW": looped(workload.make_step("mlp4", adamw), adamw.init(fresh())),
+            "AdamW": looped(
+                workload.make_step(workload.loss_fn("mlp4"), adamw), adamw.init(fresh())
+            ),
         },
         rounds=101,
     )

@@ -2,13 +2,13 @@
 
 import collections
 import copy
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import timm
 import torch
-import torchzero
 
 from benchmarks.workload import ALPHA, CLASSES, DECAY, RATE
 
@@ -43,6 +43,8 @@ def model(name: str) -> Any:
     torch.manual_seed(0)
     if name == "convnext_femto":
         return timm.models.ConvNeXt(3, CLASSES, depths=(2, 2, 6, 2), dims=(48, 96, 192, 384))
+    if name == "vit_tiny":
+        return timm.models.VisionTransformer(num_classes=CLASSES, embed_dim=192, num_heads=3)
     layers: dict[str, Any] = {"flatten": torch.nn.Flatten()}
     for index, widths in enumerate(itertools.pairwise((3072, 733, 175, 41))):
         layers |= {f"hidden{index}": torch.nn.Linear(*widths), f"relu{index}": torch.nn.ReLU()}
@@ -55,8 +57,9 @@ def tensors(name: str, batches: list[Any], form: Form) -> list[Any]:
     return [(images(x), torch.from_numpy(y)) for x, y in batches]
 
 
-def loss(net: Any, batch: Any) -> Any:
-    return torch.nn.functional.cross_entropy(net(batch[0]), batch[1])
+def loss(net: Any, batch: Any, *, bfloat16: bool = False) -> Any:
+    with torch.autocast(batch[0].device.type, torch.bfloat16, bfloat16, cache_enabled=False):
+        return torch.nn.functional.cross_entropy(net(batch[0]), batch[1])
 
 
 def gradient(net: Any, batch: Any) -> Callable[[], None]:
@@ -64,26 +67,30 @@ def gradient(net: Any, batch: Any) -> Callable[[], None]:
 
 
 def by_hand(
-    net: Any, batches: list[Any], large: list[Any] | None, form: Form
+    net: Any, batches: list[Any], large: list[Any] | None, form: Form, *, bfloat16: bool = False
 ) -> Callable[[], None]:
     """Takes its snapshot over `large` batches, or else caches. AdamW is fused."""
     cached, pass_batches = large is None, large or batches
-    net, snapshot = form.ready(net), form.ready(copy.deepcopy(net))
+    net, snapshot = form.ready(net), None if cached else form.ready(copy.deepcopy(net))
     params = list(net.parameters())
-    optimizer = torch.optim.AdamW(params, RATE, weight_decay=DECAY, fused=True)
-    grad = lambda net, batch: torch.autograd.grad(loss(net, batch), list(net.parameters()))
+    optimizer = torch.optim.AdamW(
+        params, RATE, weight_decay=DECAY, fused=True, capturable=params[0].is_cuda
+    )
+    value = functools.partial(loss, bfloat16=bfloat16)
+    grad = lambda net, batch: torch.autograd.grad(value(net, batch), list(net.parameters()))
 
     def epoch() -> None:
-        snapshot.load_state_dict(net.state_dict())
+        if snapshot is not None:
+            snapshot.load_state_dict(net.state_dict())
         total, cache = [torch.zeros_like(p) for p in params], []
         for batch in pass_batches:
-            grads = grad(snapshot, batch)
+            grads = grad(net if cached else snapshot, batch)
             torch._foreach_add_(total, grads)
             if cached:
                 cache.append(grads)
         for index, batch in enumerate(batches):
             optimizer.zero_grad()
-            loss(net, batch).backward()
+            value(net, batch).backward()
             current = [p.grad for p in params]
             torch._foreach_add_(
                 current, cache[index] if cached else grad(snapshot, batch), alpha=-ALPHA
@@ -97,6 +104,8 @@ def by_hand(
 def with_torchzero(
     net: Any, batches: list[Any], large: list[Any], form: Form
 ) -> Callable[[], None]:
+    import torchzero
+
     modules, net = torchzero.m, form.ready(net)
     optimizer = torchzero.Optimizer(
         net.parameters(),

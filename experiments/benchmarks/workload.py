@@ -33,24 +33,25 @@ def merged(batches: list[Any], count: int) -> list[Any]:
     return [tuple(map(np.concatenate, zip(*group, strict=True))) for group in groups]
 
 
+def loss(network: models.Network, params: Any, batch: Any) -> jax.Array:
+    logits, _ = network.apply(params, {}, batch[0], train=False)
+    return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+
 @functools.cache
 def loss_fn(name: str) -> Callable[[Any, Any], jax.Array]:
-    def loss(params: Any, batch: Any) -> jax.Array:
-        logits, _ = network(name, batch[0].shape[1:]).apply(params, {}, batch[0], train=False)
-        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
-
-    return loss
+    return lambda params, batch: loss(network(name, batch[0].shape[1:]), params, batch)
 
 
 def adamw() -> optax.GradientTransformationExtraArgs:
     return optax.adamw(RATE, weight_decay=DECAY)
 
 
-def make_step(name: str, tx: optax.GradientTransformationExtraArgs) -> Any:
+def make_step(loss: Callable[..., Any], tx: optax.GradientTransformationExtraArgs) -> Any:
     """The README's step. Given `cached`, it does not recompute the snapshot's gradient."""
 
     def step(params: Any, state: Any, batch: Any, cached: Any = None) -> tuple[Any, Any]:
-        grad_fn = lambda p: jax.grad(loss_fn(name))(p, batch)
+        grad_fn = lambda p: jax.grad(loss)(p, batch)
         keyword = {"snapshot_grad_fn": grad_fn} if cached is None else {"snapshot_grads": cached}
         updates, state = tx.update(grad_fn(params), state, params, **keyword)
         return optax.apply_updates(params, updates), state

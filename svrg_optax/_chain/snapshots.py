@@ -77,7 +77,9 @@ def take_snapshot(
     placement.check_chain(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
     if _unbox(state.count).ndim:
-        remedy += " The state is stacked, as for `pmap`, so replicate or stack this in the same way."
+        remedy += (
+            " The state is stacked, as for `pmap`, so replicate or stack this in the same way."
+        )
     params, full_grad = (fp8.trained(x, like=state.snapshot) for x in (params, full_grad))
     params, full_grad = offloading.fetched((params, full_grad))
     params = checks.aligned("params", params, state.snapshot, remedy)

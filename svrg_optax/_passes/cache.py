@@ -193,8 +193,8 @@ def _bytes_on_a_device(count: int, dtype: DTypeLike | None, param: Any, sharding
 def _sharded(batch: Batch, mesh: Mesh, axis_name: str) -> Batch:
     if mesh.is_multi_process and not (devices.is_global(batch) or checks.is_traced(batch)):
         raise ValueError(
-            f"Batch {np.min(batch.position)} is local to this process, but a cache on a mesh of several "
-            "processes holds the gradients of global batches. Make each one with "
+            f"Batch {np.min(batch.position)} is local to this process, but a cache on a mesh of "
+            "several processes holds the gradients of global batches. Make each one with "
             "`jax.make_array_from_process_local_data`."
         )
     return partitioned.sharded(batch, mesh, axis_name)

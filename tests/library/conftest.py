@@ -4,6 +4,7 @@ import jax
 import pytest
 
 from svrg_optax._storage import tpu
+from tests import ON_DEVICE
 from tests.library import oracles
 
 
@@ -31,7 +32,9 @@ def method(request):
 
 @pytest.fixture(params=["cpu", "tpu", "tpu, by masks", "cuda"])
 def platform(request, monkeypatch):
-    """Makes the library take that platform's branches."""
+    """Makes the library take that platform's branches. On a real device, it takes its own."""
+    if ON_DEVICE:
+        return jax.default_backend().replace("gpu", "cuda")
 
     def choose(*args, default=None, **branches):
         return branches.get(request.param.partition(",")[0], default)(*args)

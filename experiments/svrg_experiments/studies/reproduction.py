@@ -1,4 +1,4 @@
-"""The paper's own curves, in the setting that they imply, and its ConvNeXt experiment."""
+"""The paper's own curves, in the setting that they imply, and its ConvNeXt experiments."""
 
 from dataclasses import replace
 
@@ -51,6 +51,21 @@ _CONVNEXT = Study(
     tune="first",
     tracked_seed=0,
 )
+_SMALL_DATA_LINES: Axis = {
+    "baseline": {"method": "baseline"},
+    "SVRG": {"method": "svrg", "cached": True},
+    "α-SVRG": {"method": "alpha", "cached": True},
+    "early α-SVRG": {"method": "early", "cached": True},
+}
+_SMALL_DATA = Study(
+    "convnext_femto on 5,000 CIFAR-10 images, with the paper's recipe for STL-10",
+    lines={**_SMALL_DATA_LINES, "baseline, 600 epochs": {"method": "baseline", "epochs": 600}},
+    base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
+    | {"train_examples": 5000, "eval_every": 15},
+    metrics=("val_top1", "train_loss"),
+    cost="gradient_evaluations",
+    quick={"lines": _SMALL_DATA_LINES},
+)
 
 REPRODUCTION = {
     "paper-curves": _CURVES,
@@ -79,4 +94,5 @@ REPRODUCTION = {
         base={**_COEFFICIENT.base, "learning_rate": 0.04},
     ),
     "paper-convnext-all": _CONVNEXT,
+    "paper-small-data": _SMALL_DATA,
 }

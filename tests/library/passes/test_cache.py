@@ -81,6 +81,7 @@ def test_keys_match_full_grad_s():
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.devices(8)
 def test_cache_is_sharded_like_the_parameters(axis_type):
     mesh = jax.make_mesh((2, 4), ("data", "model"), (axis_type, axis_type))
     specs = {"w": NamedSharding(mesh, P(None, "model")), "b": NamedSharding(mesh, P("model"))}
@@ -93,6 +94,7 @@ def test_cache_is_sharded_like_the_parameters(axis_type):
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 @pytest.mark.parametrize(("dtype", "levels"), [(None, None), (jnp.int4, 7)], ids=["f32", "int4"])
+@pytest.mark.devices(8)
 def test_a_cache_that_fits_only_when_spread_is_accepted(axis_type, dtype, levels):
     rng, mesh = np.random.default_rng(0), jax.make_mesh((8,), ("data",), (axis_type,))
     draw = lambda *shape: rng.normal(size=shape).astype("f4")
@@ -115,6 +117,7 @@ def test_a_cache_that_fits_only_when_spread_is_accepted(axis_type, dtype, levels
         )
 
 
+@pytest.mark.devices(8)
 def test_a_cache_follows_sharded_parameters_within_the_limit_of_a_device():
     mesh = jax.make_mesh((4,), ("model",), (AxisType.Auto,))
     specs = {"w": P(None, "model"), "b": P("model")}

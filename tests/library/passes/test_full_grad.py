@@ -4,13 +4,11 @@ import re
 import weakref
 
 import chex
-import hypothesis
 import jax
 import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import strategies as st
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -24,11 +22,20 @@ from tests.library.passes.forms import EXPLICIT, FORMS, MESH, every_exact_form, 
 COMPILED = {name: form(oracles.loss) for name, form in FORMS.items()}
 
 
+SPLITS = [
+    np.random.default_rng(seed).integers(18, size=1 + seed % 5).tolist() for seed in range(12)
+]
+
+
+@pytest.mark.always
 @pytest.mark.parametrize("name", FORMS)
-@hypothesis.settings(max_examples=12, derandomize=True, deadline=None, database=None)
-@hypothesis.given(sizes=st.lists(st.integers(0, 17), min_size=1, max_size=5).filter(any))
-@hypothesis.example(sizes=[16, 16, 3])
-@hypothesis.example(sizes=[1, 9])
+def test_a_short_last_batch_weighs_less(name):
+    params, batches = oracles.problem([16, 16, 3])
+    assert_close(COMPILED[name](params, iter(batches)), oracles.gradient(params, *batches))
+
+
+@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("sizes", [[1, 9], [0, 3, 0, 17], *SPLITS], ids=str)
 def test_any_split_gives_the_whole_data_gradient(name, sizes):
     params, batches = oracles.problem(sizes)
     assert_close(COMPILED[name](params, iter(batches)), oracles.gradient(params, *batches))
@@ -118,6 +125,7 @@ def local_pass(mesh):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.devices(8)
 def test_only_the_last_program_communicates(axis_type):
     collective = re.compile(r" (all-reduce|all-gather|reduce-scatter|all-to-all|collective-\w+)\(")
     programs = local_pass(jax.make_mesh((8,), ("data",), (axis_type,)))
@@ -167,6 +175,7 @@ def test_inside_jit(name):
 
 
 @pytest.mark.parametrize("name", list(FORMS)[1:])
+@pytest.mark.devices(8)
 def test_a_loader_may_compute_on_a_device_of_its_own(name):
     params, batches = oracles.problem()
     placed = jax.device_put(batches, jax.devices()[5])
@@ -184,6 +193,7 @@ def test_a_loader_may_compute_on_a_device_of_its_own(name):
         ("auto-separable", {"weight_fn": len}, {18}),
     ],
 )
+@pytest.mark.devices(8)
 def test_a_batch_is_cut_only_on_a_promise(name, options, seen):
     lengths = set()
     f = FORMS[name](lambda p, x: lengths.add(len(x)) or p * x.mean(), **options)
@@ -191,6 +201,7 @@ def test_a_batch_is_cut_only_on_a_promise(name, options, seen):
     assert lengths == seen
 
 
+@pytest.mark.devices(8)
 def test_a_loss_may_state_explicit_shardings():
     mesh = jax.make_mesh((8,), ("data",), (AxisType.Explicit,))
     table = jax.device_put(np.arange(8.0, dtype="f4"), NamedSharding(mesh, P("data")))

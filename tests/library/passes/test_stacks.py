@@ -74,8 +74,8 @@ def test_weights(form):
     assert_close(f(PARAMS, MASKED), oracles.gradient(PARAMS, *KEPT))
     with pytest.raises(ValueError, match="none with a weight above 0"):
         f(PARAMS, MASKED | {"mask": np.zeros((11, 8), bool)})
+    negative = lambda batch: jnp.where(batch["x"][0, 0] == STACK["x"][9, 0, 0], -1, 1)
     with pytest.raises(ValueError, match=r"gave -1\.0 for batch 9"):
-        negative = lambda batch: jnp.where(batch["x"][0, 0] == STACK["x"][9, 0, 0], -1, 1)
         form(oracles.loss, weight_fn=negative, stacked=True)(PARAMS, STACK)
 
 

@@ -1,0 +1,1 @@
+"""`make check-device`: tests and times the library on whatever devices JAX finds."""
