@@ -17,6 +17,8 @@ from svrg_optax._chain.snapshots import (
     take_snapshot,
     window_status,
 )
+from svrg_optax._compare.comparison import Comparison
+from svrg_optax._compare.contest import compare
 from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
 from svrg_optax._diagnostics.variance import VarianceReport, gradient_variance, variance_report
 from svrg_optax._epoch import train_epoch
@@ -42,6 +44,7 @@ __all__ = [
     "AdaptiveSVRGState",
     "AlphaSAGAState",
     "AlphaSVRGState",
+    "Comparison",
     "ExactMARSState",
     "MARSState",
     "Progress",
@@ -62,6 +65,7 @@ __all__ = [
     "cached_full_grad",
     "check_chain",
     "coefficient_statistics",
+    "compare",
     "exact_mars",
     "fixed_batches",
     "full_grad",

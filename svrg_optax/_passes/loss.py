@@ -94,7 +94,9 @@ class Loss:
         keywords = {}
         if inputs.key is not None:
             keywords["key"] = jax.random.fold_in(inputs.key, batch.position)
-        return self.checked(self.loss_fn(inputs.params, batch.data, *inputs.args, **keywords))
+        # New containers, so that a loss may change them in place, as an NNX model does its state.
+        params, data, args = jax.tree.map(lambda x: x, (inputs.params, batch.data, inputs.args))
+        return self.checked(self.loss_fn(params, data, *args, **keywords))
 
     def value_and_grad(self, inputs: Inputs, batch: Batch) -> tuple[Any, optax.Updates]:
         """The gradient has float32 zeros for parameters that have none."""

@@ -9,8 +9,8 @@ import pytest
 ROOT = Path(__file__).parents[2]
 # A part imports only from those that come after it.
 LAYERS = {
-    "svrg_optax": "__init__ nnx _moved _linen _solver _epoch _diagnostics _passes _chain "
-    "_svrg _saga _mars prox _prox schedules _estimate _equation _storage _base",
+    "svrg_optax": "__init__ nnx _moved _linen _solver _compare _epoch _diagnostics _passes "
+    "_chain _svrg _saga _mars prox _prox schedules _estimate _equation _storage _base",
     "experiments/svrg_experiments": "__main__ commands studies plots dry_run runs training "
     "machines presets settings models data console quiet interrupt errors __init__",
 }
@@ -22,7 +22,13 @@ def test_the_library_loads_no_framework_and_no_solver_and_starts_no_backend():
         "jax.config.update('jax_num_cpu_devices', 3); print(*sys.modules)"
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
-    assert not loaded & {"flax", "tensorflow_datasets", "svrg_experiments", "svrg_optax._solver"}
+    assert not loaded & {
+        "flax",
+        "matplotlib",
+        "tensorflow_datasets",
+        "svrg_experiments",
+        "svrg_optax._solver",
+    }
 
 
 def test_the_experiments_use_only_the_public_api():
