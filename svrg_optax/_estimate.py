@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from svrg_optax._base import mesh_axes, precision, state_fields
+from svrg_optax._storage import cpu
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:
@@ -15,6 +16,10 @@ def initial_fields(params: optax.Params) -> dict[str, Any]:
 
 def ratios(state: Any) -> jax.Array:
     return jnp.clip(precision.safe_ratio(state.covariance, state.variance), 0, 1)
+
+
+def as_tree(ratios: jax.Array, like: optax.Params) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(like), cpu.unstacked(ratios))
 
 
 def advance(
@@ -48,5 +53,6 @@ def advance(
     )
 
 
+@jax.jit
 def _inner_product(x: jax.Array, y: jax.Array) -> jax.Array:
     return precision.real_product(x, y).sum()

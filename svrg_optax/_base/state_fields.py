@@ -53,5 +53,5 @@ def coefficient_tree(coefficient: Any, grads: optax.Updates) -> Any:
 
 
 def leaf_means(alphas: Any, dtype: jnp.dtype) -> jax.Array:
-    leaves = [jnp.asarray(alpha, dtype) for alpha in jax.tree.leaves(alphas)]
-    return jnp.array([leaf.sum() / max(leaf.size, 1) for leaf in leaves], dtype)
+    mean = lambda leaf: leaf.sum() / max(leaf.size, 1) if leaf.ndim else leaf
+    return jnp.array([mean(jnp.asarray(alpha, dtype)) for alpha in jax.tree.leaves(alphas)], dtype)

@@ -101,8 +101,7 @@ def adaptive_saga(
         else:
             row = row_choice.in_order(order, state.count, batch_index, len(state.filled))
         if coefficient is None:
-            alphas = list(_estimate.ratios(state))
-            coefficient = jax.tree.unflatten(jax.tree.structure(state.mean), alphas)
+            coefficient = _estimate.as_tree(_estimate.ratios(state), like=state.mean)
         return table_step.correct(
             updates,
             state,

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from svrg_optax._storage import formats, row_access
+from svrg_optax._storage import formats, fusion, row_access
 
 # The mean is summed anew once in this many passes over the table. On average, a step so reads
 # an eighth of a row more.
@@ -49,12 +49,13 @@ def _summed_anew(means: list[jax.Array], table: Any, count: jax.Array) -> list[j
     size = len(jax.tree.leaves(table)[0])
 
     def add(turn: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
-        def add_leaf(total: jax.Array, stored: Any) -> jax.Array:
-            if stored is None:
+        def add_leaf(total: jax.Array, rows: Any) -> jax.Array:
+            if rows is None:
                 return total
+            (stored,) = row_access.read_in_loop([rows], [total], turn)
             return jnp.where(turn == 0, 0, total) + formats.decode(stored, total) / size
 
-        return list(map(add_leaf, totals, row_access.read_in_loop(table, totals, turn)))
+        return fusion.map_leaves(add_leaf, totals, table)
 
     turns = jnp.where(count % (_SWEEPS * size) == 0, size, 0)
     return jax.lax.fori_loop(0, turns.astype(jnp.int32), add, means)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,17 @@ from jax.typing import DTypeLike
 from svrg_optax import _equation
 from svrg_optax._base import checks, mesh_axes, precision, state_fields
 from svrg_optax._saga import row_choice, row_mean
-from svrg_optax._storage import cpu, formats, gpu, row_access, splitting
+from svrg_optax._storage import cpu, formats, fusion, gpu, row_access, splitting
 
 # (state, grads - mean, row - mean, whether this step counts) -> state
 Observer = Callable[[Any, Any, Any, jax.Array], Any]
+
+
+class _Entry(NamedTuple):
+    """One leaf's part of a row."""
+
+    stored: Any
+    unpacked: Any  # With a byte for each 4-bit code.
 
 
 def check_arguments(num_batches: int, dtype: DTypeLike | None, max_bytes: int | None) -> None:
@@ -81,67 +88,71 @@ def correct(
 
     state = state._replace(mean=mean, count=optax.safe_increment(state.count))
     visit = functools.partial(_visit, observe)
-    state, noise = mesh_axes.as_auto(
-        visit, state, wide, index, valid, memory, ready, like=(state, mean)
+    state, noise, applied = mesh_axes.as_auto(
+        visit, state, wide, index, valid, memory, ready, like=(state, mean, 0)
     )
     coefficients = state_fields.leaf_means(alphas, state.coefficients.dtype)
-    state = state._replace(coefficients=jnp.where(valid & ready, coefficients, 0))
-    return _equation.corrected(given, alphas, noise, applied=valid & ready), state
+    state = state._replace(coefficients=jnp.where(applied, coefficients, 0))
+    return _equation.corrected(given, alphas, noise, applied), state
 
 
 def _visit(
     observe: Observer, state: Any, grads: Any, index: Any, valid: Any, memory: Any, ready: Any
-) -> tuple[Any, Any]:
-    """Returns the new state, and `row - mean` as they were."""
+) -> tuple[Any, Any, jax.Array]:
+    """Returns the new state, `row - mean` as they were, and whether to correct with that."""
     grads, structure = jax.tree.flatten(grads)
     size = len(state.filled)
 
-    def read(index: jax.Array) -> tuple[Any, Any]:
-        stored = row_access.read(state.table, grads, index)
-        return stored, tuple(map(formats.unpacked, stored, grads))
+    def read() -> tuple[list[_Entry], jax.Array, jax.Array]:
+        """The two scalars are here so that no leaf's kernel computes them again."""
+        entries = fusion.map_leaves(functools.partial(_read, index), state.table, grads)
+        return entries, jnp.where(state.filled[index], memory, 0), valid & ready
 
-    stored, unpacked = cpu.computed_apart(read, index, 0, valid)
+    entries, weight_of_old, applied = cpu.computed_apart(read)
     means = row_mean.before_write(jax.tree.leaves(state.mean), state.table, state.count)
-    row = row_access.values(unpacked, means)
+    row = fusion.map_leaves(lambda x, mean: row_access.values([x.unpacked], mean), entries, means)
     noise = _equation.noise(row, means)
 
-    storable = valid & _fits(state, grads, valid)
+    storable = _is_storable(state, grads, valid)
     state = observe(state, _equation.noise(grads, means), noise, storable & ready)
     storable = gpu.only_after(state._replace(table=None, mean=None), storable)
 
-    weight_of_old = jnp.where(state.filled[index], memory, 0)
-    blends = list(map(functools.partial(_blend, weight_of_old), row, grads))
-    renewed, values = row_access.encoded(blends, replaces=stored)
-    table = row_access.write(state.table, grads, index, optax.tree.where(storable, renewed, stored))
-    move = lambda mean, old, new: jnp.where(storable, mean + (new - old) / size, mean)
-    means = list(map(move, means, row, values))
+    def renew(rows: Any, entry: _Entry, old: jax.Array, grad: jax.Array, mean: jax.Array) -> Any:
+        keep = weight_of_old.astype(grad.dtype)
+        (renewed,), new = row_access.encoded(keep * old + (1 - keep) * grad, [entry.stored])
+        kept = optax.tree.where(storable, renewed, entry.stored)
+        (rows,) = row_access.write([rows], [grad], index, [kept])
+        return rows, jnp.where(storable, mean + (new - old) / size, mean)
+
+    renewed = fusion.map_leaves(renew, state.table, entries, row, grads, means)
+    table = row_access.like_table(state.table, [rows for rows, _ in renewed])
+    means = row_mean.after_write([mean for _, mean in renewed], table, state.count)
     state = state._replace(
         table=table,
-        mean=jax.tree.unflatten(structure, row_mean.after_write(means, table, state.count)),
+        mean=jax.tree.unflatten(structure, means),
         filled=state.filled | (storable & (jnp.arange(size, dtype=jnp.int32) == index)),
         rejected=jnp.where(storable, state.rejected, state.rejected + 1),
     )
-    return state, jax.tree.unflatten(structure, noise)
+    return state, jax.tree.unflatten(structure, noise), applied
 
 
-def _blend(weight_of_old: jax.Array, old: jax.Array, grad: jax.Array) -> jax.Array:
-    keep = weight_of_old.astype(grad.dtype)
-    return keep * old + (1 - keep) * grad
+def _read(index: jax.Array, rows: Any, grad: jax.Array) -> _Entry:
+    (stored,) = row_access.read([rows], [grad], index)
+    return _Entry(stored, formats.unpacked(stored, grad))
 
 
-def _fits(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:
-    """Whether every gradient is finite, also in the range of the table's format."""
+def _is_storable(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Array:
+    """Whether the row is valid and every gradient finite, also in the range of its format."""
 
-    def total(rows: Any, grad: jax.Array) -> jax.Array:
+    def is_finite(rows: Any, grad: jax.Array) -> jax.Array:
         if rows is not None:
             dtype = rows.scales.dtype if formats.is_quantised(rows) else rows.dtype
             grad = precision.rounded(grad, dtype)
-        return grad.sum()  # Faster than a test of each value.
+        return jnp.isfinite(grad.sum())  # Faster than a test of each value.
 
-    finite = lambda totals: jnp.all(jnp.array(list(map(jnp.isfinite, totals)), bool))
-    totals = list(map(total, state.table, grads))
-    fits = cpu.computed_apart(finite, totals, list(map(jnp.zeros_like, totals)), valid)
-    return mesh_axes.all_over_shards(fits, like=state.filled)
+    finite = jnp.array(fusion.map_leaves(is_finite, state.table, grads), bool).all()
+    storable = valid & mesh_axes.all_over_shards(finite, like=state.filled)
+    return cpu.computed_apart(lambda: storable)  # Once, and not in every leaf's kernel.
 
 
 def _check_size(params: list[Any], count: int, dtype: DTypeLike | None, limit: int | None) -> None:

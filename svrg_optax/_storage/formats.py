@@ -57,7 +57,7 @@ def encode(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any
 def _quantise(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any, jax.Array]:
     levels, single = _largest_code(dtype), grad.astype(jnp.float32)
     rows = tuple(range(grad.ndim - (grad.ndim > 1)))
-    scales = jnp.max(jnp.abs(single), rows, keepdims=True, initial=0) / levels
+    scales = jnp.abs(single).max(rows, keepdims=True, initial=None if grad.size else 0) / levels
     if replaces is not None:
         scales = mesh_axes.max_over_shards(scales, replaces.scales)
     codes = jnp.clip(single / jnp.where(scales == 0, 1, scales), -levels, levels)

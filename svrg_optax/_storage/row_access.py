@@ -121,11 +121,11 @@ def write(table: Any, likes: list[jax.Array], index: Any, row: Any) -> Any:
 
 
 def _slice(rows: jax.Array, index: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False)
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 def _update(rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_update_index_in_dim(rows, new, index, 0)
+    return jax.lax.dynamic_update_index_in_dim(rows, new, index, 0, allow_negative_indices=False)
 
 
 @jax.jit  # Outside one, JAX 0.7 loses track of which memory an array is in.

@@ -54,12 +54,15 @@ def blend(leaf: Shape, rows: jax.Array, index: jax.Array, new: jax.Array) -> jax
 
 
 def computed_first(grads: Any) -> Any:
-    """Or it merges the read of a row with one of Adam's moments, and splits Adam in two passes."""
+    """A barrier that keeps a TPU from fusing the read of a row into one of Adam's moments.
+
+    That fusion would split Adam's one pass over the memory into two.
+    """
     return jax.lax.platform_dependent(grads, tpu=jax.lax.optimization_barrier, default=lambda x: x)
 
 
 def _laid_out_like(leaf: Shape, row: jax.Array) -> jax.Array:
-    """Or the compiler would transpose the gradient and every moment to the table's layout."""
+    """Gives `row` its leaf's layout, so that no gradient or moment is transposed to the table's."""
     if not (tiled := _tiled_axes(leaf)):
         return row
     others = (axis for axis in range(row.ndim) if axis not in tiled)

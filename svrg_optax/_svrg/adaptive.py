@@ -80,9 +80,9 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         state_fields.check_per_leaf(state, state.full_grad)
         estimated = coefficient is None
         if estimated:
-            ratios = list(jnp.where(state.age == 0, 1, _estimate.ratios(state)))
-            coefficient = jax.tree.unflatten(jax.tree.structure(state.full_grad), ratios)
-        alphas, snapshot_grads, full_grad, applied, state = snapshot_terms.terms(
+            ratios = jnp.where(state.age == 0, 1, _estimate.ratios(state))
+            coefficient = _estimate.as_tree(ratios, like=state.full_grad)
+        terms = snapshot_terms.evaluate(
             "adaptive_svrg",
             updates,
             state,
@@ -91,9 +91,10 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
             snapshot_grads,
             even_at_zero=estimated,
         )
-        noise = _equation.noise(snapshot_grads, full_grad)
-        centred = _equation.noise(precision.without_float0(updates), full_grad)
-        state = _estimate.advance(state, centred, noise, applied, decay)
-        return _equation.corrected(updates, alphas, noise, applied), state
+        noise = _equation.noise(terms.snapshot_grads, terms.full_grad)
+        centred = _equation.noise(precision.without_float0(updates), terms.full_grad)
+        state = snapshot_terms.advance(state, terms)
+        state = _estimate.advance(state, centred, noise, terms.applied, decay)
+        return _equation.corrected(updates, terms.alphas, noise, terms.applied), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

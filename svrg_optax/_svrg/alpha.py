@@ -87,11 +87,12 @@ def alpha_svrg(alpha: optax.ScalarOrSchedule) -> optax.GradientTransformationExt
         if coefficient is None:
             coefficient = alpha(state.count) if callable(alpha) else alpha
             checks.finite_number("alpha", coefficient)
-        alphas, snapshot_grads, full_grad, applied, state = snapshot_terms.terms(
+        terms = snapshot_terms.evaluate(
             "alpha_svrg", updates, state, coefficient, snapshot_grad_fn, snapshot_grads
         )
-        noise = _equation.noise(snapshot_grads, full_grad)  # snapshot_grads - full_grad
-        updates = _equation.corrected(updates, alphas, noise, applied)  # updates - alpha * noise
-        return updates, state
+        # updates - alpha * (snapshot_grads - full_grad)
+        noise = _equation.noise(terms.snapshot_grads, terms.full_grad)
+        updates = _equation.corrected(updates, terms.alphas, noise, terms.applied)
+        return updates, snapshot_terms.advance(state, terms)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

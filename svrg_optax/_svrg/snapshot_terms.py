@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from svrg_optax._base import checks, mesh_axes, precision, state_fields
-from svrg_optax._storage import formats
+from svrg_optax._storage import formats, fusion
 
 GradFn = Callable[[optax.Params], optax.Updates]
 
@@ -25,10 +25,9 @@ class Terms(NamedTuple):
     snapshot_grads: optax.Updates  # Meaningless unless `applied`.
     full_grad: optax.Updates  # In the dtype in which the correction is computed.
     applied: jax.Array
-    state: Any  # With this step counted.
 
 
-def terms(
+def evaluate(
     method: str,
     grads: optax.Updates,
     state: Any,
@@ -38,32 +37,35 @@ def terms(
     *,
     even_at_zero: bool = False,
 ) -> Terms:
+    """Runs `snapshot_grad_fn`, if there is one and this step is corrected."""
     _check_keywords(method, snapshot_grad_fn, snapshot_grads)
     grads = precision.without_float0(grads)
     full_grad = checks.aligned_state(state.full_grad, grads)
     checks.aligned_state(state.snapshot, grads)
     alphas = state_fields.coefficient_tree(coefficient, grads)
-    wanted = even_at_zero or _any_nonzero(coefficient)
-    applied = jnp.logical_and(state.active, wanted)
+    applied = jnp.logical_and(state.active, even_at_zero or _any_nonzero(coefficient))
 
     if snapshot_grad_fn is None:
         snapshot_grads = formats.decode_tree(snapshot_grads, grads)
         snapshot_grads = checks.aligned("snapshot_grads", snapshot_grads, grads, _LIKE_GRADS)
         snapshot_grads = precision.without_float0(snapshot_grads)
     else:
-        snapshot_grads = _evaluate_if(
-            wanted is not False and applied, snapshot_grad_fn, state, grads
-        )
+        # With a constant 0, the gradient need not even be compiled.
+        needed = False if isinstance(coefficient, int | float) and coefficient == 0 else applied
+        snapshot_grads = _evaluate_if(needed, snapshot_grad_fn, state, grads)
 
     widen = lambda full, grad: jnp.asarray(full, precision.wide_dtype(grad, full))
-    state = state._replace(
+    return Terms(alphas, snapshot_grads, jax.tree.map(widen, full_grad, grads), applied)
+
+
+def advance(state: Any, terms: Terms) -> Any:
+    """Counts this step, and records its coefficients."""
+    coefficients = state_fields.leaf_means(terms.alphas, state.coefficients.dtype)
+    return state._replace(
         count=optax.safe_increment(state.count),
         age=optax.safe_increment(state.age),
-        coefficients=jnp.where(
-            applied, state_fields.leaf_means(alphas, state.coefficients.dtype), 0
-        ),
+        coefficients=jnp.where(terms.applied, coefficients, 0),
     )
-    return Terms(alphas, snapshot_grads, jax.tree.map(widen, full_grad, grads), applied, state)
 
 
 def initial_fields(params: optax.Params) -> dict[str, Any]:
@@ -82,12 +84,11 @@ def initial_fields(params: optax.Params) -> dict[str, Any]:
 def _any_nonzero(coefficient: Any) -> bool | jax.Array:
     if isinstance(coefficient, int | float):
         return bool(coefficient)
-    flags = [jnp.any(leaf != 0) for leaf in jax.tree.leaves(coefficient)]
-    return jnp.any(jnp.array(flags))
+    return ~fusion.all_of(jnp.all(leaf == 0) for leaf in jax.tree.leaves(coefficient))
 
 
 def _evaluate_if(needed: Any, grad_fn: GradFn, state: Any, grads: optax.Updates) -> optax.Updates:
-    def evaluate() -> optax.Updates:
+    def run() -> optax.Updates:
         result = precision.without_float0(grad_fn(mesh_axes.sharded_like(state.snapshot, grads)))
         result = checks.aligned("snapshot_grad_fn(snapshot)", result, grads, _LIKE_GRADS)
         return jax.tree.map(lambda h, g: jnp.asarray(h, jnp.result_type(g)), result, grads)
@@ -97,8 +98,8 @@ def _evaluate_if(needed: Any, grad_fn: GradFn, state: Any, grads: optax.Updates)
 
     if checks.is_traced(needed):
         # The arithmetic stays outside the `cond`, where XLA fuses it into the base optimizer.
-        return jax.lax.cond(needed, evaluate, skip)
-    return evaluate() if needed else skip()
+        return jax.lax.cond(needed, run, skip)
+    return run() if needed else skip()
 
 
 def _check_keywords(method: str, snapshot_grad_fn: Any, snapshot_grads: Any) -> None:
