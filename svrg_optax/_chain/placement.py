@@ -3,10 +3,10 @@
 Optax tells a transformation nothing about what surrounds it. The state of the whole optimizer does
 show that, so the functions that are given this state check it. A link here is one transformation in
 a chain, and a wrapper is one of Optax's transformations that takes another, or delays its steps.
+The rules here name what is wrong. For a window, `window_placement.py` names what is right.
 """
 
 import enum
-from collections import OrderedDict
 from collections.abc import Iterator
 from types import UnionType
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
+from svrg_optax._chain import nodes, window_placement
 from svrg_optax._chain.states import NAMES, SAGAState, SVRGState
 from svrg_optax._mars import ExactMARSState, MARSState
 from svrg_optax._prox import PenaltyState
@@ -61,41 +62,7 @@ _ACCUMULATE = (
     "Accumulate inside the function that gives the gradient, or use `mars` inside `MultiSteps`."
 )
 _PENALISE = "Add a smooth penalty to the loss, or leave the wrapper out."
-_WRAP = "Put the whole optimizer inside: `windowed_svrg(optax.{wrapper}(...), ...)`."
-_CONDITIONAL = ("conditionally_mask", "conditionally_transform")
-_MOVERS = (
-    *("lookahead", "contrib.mechanize", "contrib.schedule_free", "contrib.galore"),
-    *("contrib.sam", _OPAQUE_SAM),
-)
 _RULES = (
-    _Rule(
-        WindowedSVRGState,
-        _Place.INSIDE,
-        ("apply_if_finite", *_CONDITIONAL),
-        "after a skipped call it would be out of step with the data for good",
-        _WRAP,
-    ),
-    _Rule(
-        WindowedSVRGState,
-        _Place.INSIDE,
-        _MOVERS,
-        "the wrapper would take each recording call for a step",
-        _WRAP,
-    ),
-    _Rule(
-        WindowedSVRGState,
-        _Place.BEFORE,
-        (*_MOVERS, *_CONDITIONAL, "MultiSteps", "apply_every"),
-        "the wrapper would take each recording call for a step",
-        _WRAP,
-    ),
-    _Rule(
-        WindowedSVRGState,
-        _Place.AFTER,
-        ("apply_every",),
-        "it would take the zeros between the steps for gradients",
-        "Use `optax.MultiSteps`, inside `windowed_svrg`.",
-    ),
     _Rule(
         SVRGState | SAGAState,
         _Place.INSIDE,
@@ -210,6 +177,9 @@ def check_chain(opt_state: optax.OptState) -> None:
     themselves. Call it once on the result of `init` if you use none of them, as with :func:`mars`
     or a penalty alone. It reads only the state's structure, so the state may be abstract.
 
+    Whatever is outside :func:`windowed_svrg` is called twice for each batch, so there it refuses
+    all that it does not know to be harmless, and any link that comes after the window.
+
     Examples:
         >>> import jax.numpy as jnp, optax, svrg_optax as svrg
         >>> tx = optax.MultiSteps(optax.chain(svrg.mars(), optax.adamw(1e-3)), 4)
@@ -219,26 +189,28 @@ def check_chain(opt_state: optax.OptState) -> None:
         raise ValueError(problem.message)
 
 
-def misplaced(node: Any) -> Iterator[Misplaced]:
+def misplaced(opt_state: optax.OptState) -> Iterator[Misplaced]:
+    for window, message in window_placement.problems(opt_state):
+        yield Misplaced(window, None, message)
+    yield from _misplaced_links(opt_state)
+
+
+def _misplaced_links(node: Any) -> Iterator[Misplaced]:
     if isinstance(node, WindowedSVRGState):
         yield from _not_first(_links(node.inner_state))
-        yield from misplaced(node.inner_state)
+        yield from _misplaced_links(node.inner_state)
     if _is_link(node) or not (links := _links(node)):
         return
     yield from _broken_rules(links, _Place.INSIDE, [node])
-    if _wrapper(node) == "partition":
-        yield from _in_one_part(links, node)
-    children = _children(node)
-    # These are the states of `chain` and `named_chain`, in the order of application.
-    if type(node) in (tuple, OrderedDict) and _is_optax_state(children[0]):
+    children = nodes.children(node)
+    if nodes.is_chain(node):
         for index, child in enumerate(children):
             if links := _links(child):
                 yield from _broken_rules(links, _Place.AFTER, _states(children[:index]))
                 yield from _broken_rules(links, _Place.BEFORE, _states(children[index + 1 :]))
                 yield from _not_first(links if index else [])
-                yield from _beside_a_window(links, children[:index], children[index + 1 :])
     for child in children:
-        yield from misplaced(child)
+        yield from _misplaced_links(child)
 
 
 def _broken_rules(links: list[Any], place: _Place, states: list[Any]) -> Iterator[Misplaced]:
@@ -265,39 +237,6 @@ def _not_first(links: list[Any]) -> Iterator[Misplaced]:
             yield Misplaced(link, None, message)
 
 
-def _beside_a_window(links: list[Any], before: list[Any], after: list[Any]) -> Iterator[Misplaced]:
-    """Only what has no memory of the gradients may share a chain with a window."""
-    for link in links:
-        if isinstance(link, WindowedSVRGState):
-            for other in filter(_remembers, jax.tree.leaves((before, after), is_leaf=_remembers)):
-                message = (
-                    f"`opt_state` has `windowed_svrg` in one chain with a {type(other).__name__}, "
-                    "which is wrong: that would also be stepped while a window is recorded. Put "
-                    "the whole optimizer inside: `windowed_svrg(optax.chain(...), ...)`."
-                )
-                yield Misplaced(link, None, message)
-
-
-def _in_one_part(links: list[Any], partition: Any) -> Iterator[Misplaced]:
-    """The other parts must have windows too, or be frozen, which takes no state."""
-    parts = [part.inner_state for part in partition.inner_states.values()]
-    has_window = lambda part: any(isinstance(x, WindowedSVRGState) for x in _links(part))
-    if not all(has_window(part) or isinstance(part, optax.EmptyState) for part in parts):
-        for link in filter(has_window, links):
-            message = (
-                "`opt_state` has `windowed_svrg` inside `optax.partition`, which is wrong: the "
-                f"other parts would step while it records. {_WRAP.format(wrapper='partition')}"
-            )
-            yield Misplaced(link, "partition", message)
-
-
-def _remembers(node: Any) -> bool:
-    """Whether this is a link's state, or one of Optax's for momentum or a preconditioner."""
-    name = type(node).__name__
-    moments = name.startswith(("ScaleBy", "Trace", "Ema", "Factored", "Muon"))
-    return _is_link(node) or (_is_from_optax(node) and moments and name != "ScaleByScheduleState")
-
-
 def _is_link(node: Any) -> bool:
     return type(node) in NAMES
 
@@ -309,28 +248,11 @@ def _links(node: Any) -> list[Any]:
 
 
 def _wrapper(node: Any) -> str | None:
-    name = _WRAPPERS.get(type(node).__name__) if _is_from_optax(node) else None
+    name = _WRAPPERS.get(type(node).__name__) if nodes.is_from_optax(node) else None
     return _OPAQUE_SAM if name == "contrib.sam" and node.cache is None else name
 
 
 def _states(node: Any) -> list[Any]:
     """The states of all wrappers in `node`, at any depth."""
     outermost = filter(_wrapper, jax.tree.leaves(node, is_leaf=lambda x: bool(_wrapper(x))))
-    return [state for outer in outermost for state in (outer, *_states(_children(outer)))]
-
-
-def _children(node: Any) -> list[Any]:
-    return jax.tree.leaves(node, is_leaf=lambda child: child is not node)
-
-
-def _is_optax_state(node: Any) -> bool:
-    """Tells a link of a chain from, say, the parameters in a `(params, opt_state)` pair."""
-    if type(node) in (tuple, OrderedDict):
-        links = node.values() if isinstance(node, dict) else node
-        return not links or any(map(_is_optax_state, links))
-    by_convention = isinstance(node, tuple) and type(node).__name__.endswith("State")
-    return by_convention or _is_from_optax(node)
-
-
-def _is_from_optax(node: Any) -> bool:
-    return type(node).__module__.partition(".")[0] == "optax"
+    return [state for outer in outermost for state in (outer, *_states(nodes.children(outer)))]

@@ -1,4 +1,4 @@
-"""Tells whether a window's first step sees the gradient that was recorded for it."""
+"""Tells whether a call repeats the gradient that was recorded last, at the same parameters."""
 
 from typing import Any
 
@@ -7,33 +7,82 @@ import jax.numpy as jnp
 
 from svrg_optax._base import mesh_axes, precision
 from svrg_optax._storage import formats, row_access
+from svrg_optax._svrg import position, skipping
 
-# A replay passes if its distance from the record is within the sum of two allowances. One is this
-# share of the correction's length. Another batch is 1.4 lengths away, and noise of 0.03 of a length
-# adds a thousandth to the variance that the correction removes.
-_OF_THE_CORRECTION = 0.03
-# The other is this share of the gradient's length, for batches that are all alike. A GPU sums in
-# no fixed order, which can change the last bit of a bfloat16.
-_OF_THE_GRADIENT = 2**-8
-
-
-def is_replay(grads: Any, row: Any, mean: Any, like: jax.Array) -> jax.Array:
-    """Whether `grads` is the gradient in `row`, and `mean` is finite. `like` is a state's flag."""
-
-    def compare(grads: Any, row: Any, mean: Any, like: jax.Array) -> jax.Array:
-        trees = map(jax.tree.leaves, (grads, row_access.values(row, mean), mean))
-        leaves = [leaf for leaf in zip(row, *trees, strict=True) if leaf[0] is not None]
-        squares = [[mesh_axes.sum_over_shards(x, like) for x in _squares(*leaf)] for leaf in leaves]
-        miss, correction, size = (jnp.sqrt(sum(x[i] for x in squares)) for i in range(3))
-        allowed = _OF_THE_CORRECTION * correction + _OF_THE_GRADIENT * size
-        return (miss <= allowed) & jnp.isfinite(allowed)
-
-    return mesh_axes.as_auto(compare, *jax.lax.stop_gradient((grads, row, mean)), like, like=like)
+# A gradient repeats a record if it misses it by no more than this share of the correction's length.
+# That adds a sixteenth of the variance that the correction removes. Another batch misses by 1.4.
+_HARMLESS = 0.25
+# A GPU sums in no fixed order. Where it sums in bfloat16, as for an embedding, two runs can differ
+# by this share of the gradient's length. A miss that small never stops a run, and may be twice
+# the harmless one.
+_UNORDERED_SUMS = 2**-4
+# For batches that are all alike, this share of the gradient's length is allowed on top. It is the
+# last bit of a bfloat16.
+_LAST_BIT = 2**-8
+# Among few parameters, another batch can come close by chance. A window that waits compares many,
+# so it narrows its share of the correction until the chance is about this.
+_CHANCE = 1e-4
 
 
-def _squares(stored: Any, grad: Any, recorded: jax.Array, mean: jax.Array) -> tuple[Any, ...]:
-    """The squared lengths of the miss beyond rounding, of the correction and of the record."""
-    distance = jnp.abs(jnp.asarray(grad, recorded.dtype) - recorded)
-    miss = jnp.maximum(distance - formats.rounding_error(stored, recorded), 0)
-    square = lambda x: precision.real_product(x, x).sum().astype(jnp.float32)
-    return square(miss), square(recorded - mean), square(recorded)
+def gather(
+    grads: Any, params: Any, table: Any, mean: Any, now: position.Position
+) -> position.Evidence:
+    """Compares `grads` with row 0 of `table`, and `params` with the window's first ones."""
+    grads, means = jax.tree.leaves(grads), jax.tree.leaves(mean)
+    params = jax.tree.leaves(params)
+    if [getattr(x, "shape", ()) for x in params] != [x.shape for x in means]:
+        params = [None] * len(means)  # `update` need not be given the parameters.
+    values = sum(x.size for x, rows in zip(means, table, strict=True) if rows is not None)
+    narrowest = _CHANCE ** (1 / max(values, 1))
+
+    def compare(leaves: Any, now: position.Position) -> position.Evidence:
+        measure = skipping.traced_once_per_shape(_sums, now)
+        sums = jnp.array([measure(*leaf, now.count) for leaf in leaves], jnp.float32).reshape(-1, 4)
+        sums += jnp.zeros_like(
+            now.count, sums.dtype
+        )  # In `shard_map`, it varies as the state does.
+        miss, correction, gradient = jnp.sqrt(sums[:, :3].sum(axis=0))
+
+        may_be_rounding = miss <= _UNORDERED_SUMS * gradient
+        share = jnp.where(may_be_rounding, 2 * _HARMLESS, jnp.float32(_HARMLESS))
+        share = jnp.where(now.waited > 0, jnp.minimum(share, narrowest), share)
+        # A window of one batch has no correction to measure by, or to spoil.
+        floor = _UNORDERED_SUMS if row_access.length(table) == 1 else _LAST_BIT
+        fingerprints = position.fingerprints(sums[:, 3])
+        # A leaf with no gradient, such as a running statistic, is free to move.
+        moved = position.differ(fingerprints, now.fingerprints) & sums[:, :3].any(axis=1)
+        return position.Evidence(
+            repeated=miss <= share * correction + floor * gradient,
+            may_be_rounding=may_be_rounding,
+            finite=jnp.isfinite(miss + correction + gradient),
+            moved=moved.any(),
+            fingerprints=fingerprints,
+        )
+
+    leaves = list(zip(grads, params, table, means, strict=True))
+    return mesh_axes.as_auto(compare, leaves, now, like=nothing(now))
+
+
+def nothing(now: position.Position) -> position.Evidence:
+    """Stands in for the evidence, on a call that needs none."""
+    false = jnp.zeros_like(now.recording)
+    return position.Evidence(false, false, false, false, now.fingerprints)
+
+
+def _sums(grad: Any, param: Any, rows: Any, mean: jax.Array, like: jax.Array) -> jax.Array:
+    """A leaf's squared miss beyond rounding, correction and record, and its parameter's size."""
+    if rows is None:
+        return jnp.zeros(4, jnp.float32)
+    (stored,) = row_access.read([rows], [mean], jnp.uint32(0))
+    grad, param, stored, mean = jax.lax.stop_gradient((grad, param, stored, mean))
+    recorded = formats.decode(stored, mean)
+    miss = jnp.asarray(grad, recorded.dtype) - recorded
+    if formats.dtype_of(stored) != recorded.dtype:
+        miss = jnp.maximum(jnp.abs(miss) - formats.rounding_error(stored, recorded), 0)
+    terms = [precision.real_product(x, x) for x in (miss, recorded - mean, recorded)]
+    terms.append(jnp.zeros_like(miss) if param is None else jnp.abs(precision.widen(param)))
+    terms = [x.astype(jnp.float32) for x in terms]
+    # One sum for all four compiles fastest. An accelerator merges four, and needs no stack for it.
+    together = lambda: jnp.stack(terms).sum(axis=range(1, miss.ndim + 1))
+    apart = lambda: jnp.stack([x.sum() for x in terms])
+    return mesh_axes.sum_over_shards(skipping.by_platform(like, together, apart), like)

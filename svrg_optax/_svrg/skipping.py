@@ -4,8 +4,8 @@ A CPU gains from a branch. A GPU's host waits for the device at each one, and a 
 through it into another layout. Those two do better to compute a cheap result and discard it, since
 that merges with the pass over memory that they make anyway.
 
-In each `cond` here it is the false branch that hands its operands on. The other way round, a CPU
-would copy them.
+In each `cond` here, the branch that returns its operands unchanged is the false one. If it were the
+true one, the CPU's compiler would copy those operands.
 """
 
 from collections.abc import Callable
@@ -28,20 +28,33 @@ _COSTLY = {
 
 
 def by_platform(flag: jax.Array, cpu: Callable[[], Any], accelerator: Callable[[], Any]) -> Any:
-    """Outside `jit`, where `flag` is known, a branch is best everywhere."""
+    """Calls the form that suits the platform. Outside `jit`, `flag` is known, so it branches."""
     if not checks.is_traced(flag):
         return cpu()
     return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
 
 
+def traced_once_per_shape(function: Callable[..., Any], flags: Any) -> Callable[..., Any]:
+    """Jits `function` if `flags` are traced, so that calls with equal shapes share one trace.
+
+    Most of a model's leaves share their shape with others. The wrapper is new each time, so no
+    trace outlives the program that it was made for.
+    """
+    return jax.jit(lambda *args: function(*args)) if checks.is_traced(flags) else function
+
+
 def branch(needed: jax.Array, compute: Callable[[], Any], unchanged: Any) -> Any:
+    """Returns `compute()` if `needed`, or else `unchanged`, and computes only what it returns."""
     if not checks.is_traced(needed):
         return compute() if needed else unchanged
     return jax.lax.cond(needed, compute, lambda: unchanged)
 
 
-def only_if(needed: jax.Array, compute: Callable[[], jax.Array], unchanged: jax.Array) -> jax.Array:
-    select = lambda: jnp.where(needed, compute(), unchanged)
+def only_if(needed: jax.Array, compute: Callable[[], Any], unchanged: Any) -> Any:
+    """Returns `compute()` if `needed`, or else `unchanged`. Both are trees of small arrays."""
+    compute = traced_once_per_shape(compute, needed)
+    # Barrier: keeps XLA from repeating a sum over all leaves in the update of each leaf.
+    select = lambda: jax.lax.optimization_barrier(optax.tree.where(needed, compute(), unchanged))
     return by_platform(needed, lambda: branch(needed, compute, unchanged), select)
 
 
@@ -55,14 +68,20 @@ def step_if(
     if not checks.is_traced(needed):
         return update(make_grads()) if needed else (_zeros(make_grads()), state)
 
-    grads, update = make_grads(), jax.jit(update)  # So that it is traced only once.
+    # Each platform's form calls these, and `jit` traces them once for all.
+    make_grads, update = jax.jit(make_grads), jax.jit(update)
+    grads = make_grads()
     jaxpr, (updates, new_state) = compat.traced(update, grads)
-    # An optimizer may widen its state at its first step, and both results need the same types.
-    skip = lambda: (_zeros(updates), jax.tree.map(mesh_axes.typed_like, state, new_state))
+
+    @jax.jit
+    def skip() -> tuple[optax.Updates, optax.OptState]:
+        # An optimizer may widen its state at its first step, and both results need the same types.
+        return _zeros(updates), jax.tree.map(mesh_axes.typed_like, state, new_state)
 
     def on_an_accelerator() -> Any:
         if jaxpr.effects or _is_costly(jaxpr):
-            ready = jax.lax.optimization_barrier(grads)  # Or their table would enter the branch.
+            # Barrier: keeps XLA from moving the read of a row, and so the table, into the branch.
+            ready = jax.lax.optimization_barrier(grads)
             return jax.lax.cond(needed, lambda: update(ready), skip)
         select = lambda new, old: new if precision.is_float0(new) else jnp.where(needed, new, old)
         return jax.tree.map(select, update(tpu.computed_first(grads)), skip())

@@ -10,18 +10,45 @@ from jax.typing import DTypeLike
 from svrg_optax import _equation
 from svrg_optax._base import checks, mesh_axes, offloading, precision, state_fields
 from svrg_optax._storage import formats, row_access
-from svrg_optax._svrg import replay_check, skipping
+from svrg_optax._svrg import position, replay_check, skipping, stopping
+
+_OR_GO_ON = " With `throw=False`, such windows pass uncorrected, and `window_status` counts them."
+_FAULTS = {
+    position.Fault.NO_TURN: (
+        "`windowed_svrg` found no gradient that came twice in a row in two whole windows, so it can "
+        "correct nothing. Either the batches are not replayed: loop over `svrg.replay(batches, "
+        "window={window})`. Or a batch's second visit has other dropout masks: make each random "
+        "key in the step with `jax.random.fold_in(key, svrg.window_status(opt_state).step)`. Or "
+        "something outside `windowed_svrg` moves the parameters: put it inside."
+    ),
+    position.Fault.OTHER_LENGTH: (
+        "`windowed_svrg` fell out of step with the batches in window after window, so it can "
+        "correct nothing. Either `replay` has another length: give it `window={window}`, times the "
+        "micro-batches in one update. Or the trainer discards calls in every window: skip bad "
+        "steps inside, with `windowed_svrg(optax.apply_if_finite(...), ...)`."
+    ),
+    position.Fault.MOVING_PARAMETERS: (
+        "The parameters moved while `windowed_svrg` was recording, in two windows in a row, so it "
+        "can correct nothing. Put whatever changes them inside, as in `windowed_svrg(optax.chain("
+        "...), ...)`, or skip it while `svrg.window_status(opt_state).recording`."
+    ),
+}
+OPAQUE_SAM_INSIDE = (
+    "`opt_state` has `windowed_svrg` around `optax.contrib.sam(opaque_mode=True)`, which is wrong: "
+    "the step would be made from the uncorrected result of SAM's `grad_fn`. Compute SAM's gradient "
+    "yourself, and pass it to a window without the wrapper."
+)
 
 
 class WindowedSVRGState(NamedTuple):
     """State of :func:`windowed_svrg`. Its fields are a stored format."""
 
-    recording: jax.Array  # Whether the next call records.
-    step: jax.Array  # The real step that the next call records for, or takes.
+    recording: jax.Array  # Whether the window still lacks rows.
+    step: jax.Array  # The real steps so far, and while recording, also the rows recorded.
     table: tuple[Any, ...]  # For each leaf, its rows along axis 0. None for an integer leaf.
     mean: optax.Updates  # Of the rows as stored, once all are recorded. In float32 or wider.
-    coefficients: jax.Array  # As last applied: one for each leaf.
-    active: jax.Array  # Whether the latest window to be trained on was accepted.
+    coefficients: jax.Array  # One for each leaf: as last applied if `active`, or else notes.
+    active: jax.Array  # Whether the last call corrected its gradient.
     rejected: jax.Array  # Windows that passed uncorrected.
     inner_state: optax.OptState
 
@@ -32,6 +59,7 @@ def windowed_svrg(
     window: int,
     *,
     dtype: DTypeLike | None = jnp.float32,
+    throw: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Wraps an optimizer in α-SVRG, for a training step that stays as it is.
 
@@ -39,14 +67,16 @@ def windowed_svrg(
 
         g = \nabla f_i(\theta) - \alpha (h_i - \bar h), \qquad h_i = \nabla f_i(\tilde\theta)
 
-    Give it each run of `window` batches twice, as :func:`replay` does. The first `window` calls of
-    ``update`` record their gradients :math:`h_i`. They return zeros and leave `inner` alone, so
-    the parameters stay at the snapshot :math:`\tilde\theta`. The next `window` calls correct their
-    gradients, and step `inner`. With a window of one epoch, this is the paper's algorithm.
+    Give it each run of `window` batches backwards and then forwards, as :func:`replay` does. The
+    first `window` calls of ``update`` record their gradients :math:`h_i`. They return zeros and
+    leave `inner` alone, so the parameters stay at the snapshot :math:`\tilde\theta`. The next
+    `window` calls correct their gradients, and step `inner`. With a window of one epoch, this is
+    the paper's algorithm.
 
-    The first of those steps is at the snapshot, so its gradient must be the one that was recorded.
-    If it is not, or if a recorded gradient is not finite, the window passes uncorrected, and
-    :func:`window_status` counts it. Make dropout's key from that function's `step`.
+    The first of those steps must repeat the gradient that was recorded last, so make dropout's key
+    from the `step` of :func:`window_status`. If it does not, as after a resume or a discarded call,
+    the optimizer waits for two equal gradients in a row, and is then in step again. That window
+    passes uncorrected and is counted, like one with a gradient that is not finite.
 
     Put the whole optimizer inside, with its schedules and clipping: whatever is outside is called
     twice for each batch. ``update`` needs no keywords, and hands any on to `inner`. Donate the
@@ -58,6 +88,10 @@ def windowed_svrg(
         window: The number of batches that a snapshot covers.
         dtype: The format of the rows: a floating type, or `jnp.int8` or `jnp.int4` with a scale
             for each column. :func:`cache_bytes` gives their size.
+        throw: Whether windows that can never match stop the run with a `RuntimeError`, also from
+            inside `jit`: with no `replay`, other keys on the second visit, or parameters that move
+            while it records. With `False` they pass uncorrected and are counted, and the update
+            has no host callback, which `jax.export` and the persistent compilation cache need.
 
     Returns:
         A :class:`optax.GradientTransformationExtraArgs`.
@@ -82,16 +116,18 @@ def windowed_svrg(
         Lei and Jordan, `Less than a Single Pass: Stochastically Controlled Stochastic Gradient
         <https://arxiv.org/abs/1609.03261>`_, 2017
     """
-    _check_arguments(inner, alpha, window, dtype)
+    _check_arguments(inner, alpha, window, dtype, throw)
     inner, window = optax.with_extra_args_support(inner), int(window)
+    messages = [_FAULTS[fault].format(window=window) + _OR_GO_ON for fault in sorted(_FAULTS)]
 
     def init_fn(params: optax.Params) -> WindowedSVRGState:
+        trained = _differentiated(params)
         return WindowedSVRGState(
             recording=jnp.ones((), bool),
             step=jnp.zeros((), jnp.int32),
-            table=row_access.empty(params, window, dtype),
-            mean=precision.wide_zeros(params),
-            coefficients=state_fields.per_leaf_zeros(params),
+            table=row_access.empty(trained, window, dtype),
+            mean=precision.wide_zeros(trained),
+            coefficients=state_fields.per_leaf_zeros(trained),
             active=jnp.zeros((), bool),
             rejected=jnp.zeros((), jnp.int32),
             inner_state=inner.init(params),
@@ -102,65 +138,117 @@ def windowed_svrg(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, WindowedSVRGState]:
         state = _checked(state, updates, window)
-        grads, index = precision.without_float0(updates), state.step % window
-        recording, training = state.recording, ~state.recording
-        opening, closing = training & (index == 0), index == window - 1
-        coefficient = alpha(state.step) if callable(alpha) else alpha
+        grads, now = precision.without_float0(updates), position.from_state(state)
+        real_step = now.step(window)
+        coefficient = alpha(real_step) if callable(alpha) else alpha
         checks.finite_number("alpha", coefficient)
 
-        table, mean, readable = _record_if(recording, grads, state, index, window)
-        row = lambda: row_access.take(readable, mean, index)
-        check = lambda: replay_check.is_replay(grads, row(), mean, like=state.active)
-        active = skipping.only_if(opening, check, state.active)
+        evidence = skipping.only_if(
+            now.is_first_call(window) | now.expects_turn(window),
+            lambda: replay_check.gather(
+                grads, _differentiated(params), state.table, state.mean, now
+            ),
+            replay_check.nothing(now),
+        )
+        trains, rejects, fault, after = position.decide(now, evidence, window)
+        if throw:
+            rejects |= stopping.stop_if(fault, messages) != 0
+        index = (real_step % window).astype(jnp.uint32)  # Unsigned, to need no test for a sign.
+        table, mean, readable = _record_if(~trains, grads, state, now, index, window)
 
         def corrected() -> optax.Updates:
-            noise = _equation.noise(row_access.values(row(), mean), mean)
-            alphas = jax.tree.map(lambda _: coefficient, updates)
-            return _equation.corrected(updates, alphas, noise, applied=active)
+            correct = skipping.traced_once_per_shape(_corrected_leaf, now)
+            (leaves, structure), means = jax.tree.flatten(updates), jax.tree.leaves(mean)
+            scalars = index, coefficient, after.correcting
+            by_leaf = zip(leaves, readable, means, strict=True)
+            return structure.unflatten(correct(*leaf, *scalars) for leaf in by_leaf)
 
         step = lambda grads: inner.update(grads, state.inner_state, params, **extra_args)
-        steps, inner_state = skipping.step_if(training, step, corrected, state.inner_state)
-        applied = jnp.full_like(state.coefficients, coefficient)
+        steps, inner_state = skipping.step_if(trains, step, corrected, state.inner_state)
+        if isinstance(params, optax.LookaheadParams) and not isinstance(steps, type(params)):
+            steps = optax.LookaheadParams(steps, steps)  # Outside `jit`, a skip gives bare zeros.
         return steps, WindowedSVRGState(
-            recording=recording ^ closing,
-            step=jnp.where(recording & closing, state.step - index, state.step + 1),
+            **position.as_fields(after, applied=jnp.full_like(state.coefficients, coefficient)),
             table=table,
             mean=mean,
-            coefficients=jnp.where(training & active, applied, 0),
-            active=active,
-            rejected=jnp.where(opening & ~active, state.rejected + 1, state.rejected),
+            rejected=jnp.where(rejects, state.rejected + 1, state.rejected),
             inner_state=inner_state,
         )
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def _record_if(due: jax.Array, grads: Any, state: Any, index: jax.Array, window: int) -> Any:
+def next_call(state: WindowedSVRGState) -> tuple[jax.Array, jax.Array]:
+    """Whether the next call records, and its real step. The state may be stacked, as for `pmap`."""
+    now = position.from_state(_bookkeeping(state))
+    window = next((rows.shape[now.count.ndim] for rows in jax.tree.leaves(state.table)), 1)
+    return now.recording | (now.waited > 0), now.step(window)
+
+
+def applied_coefficients(state: WindowedSVRGState) -> jax.Array:
+    """Each leaf's coefficient in the last call, which is 0 if that corrected nothing."""
+    state = _bookkeeping(state)
+    return jnp.where(state.active[..., None], state.coefficients, 0)
+
+
+def holds_opaque_sam(inner_state: optax.OptState) -> bool:
+    is_opaque = lambda node: isinstance(node, optax.contrib.SAMState) and node.cache is None
+    return any(map(is_opaque, jax.tree.leaves(inner_state, is_leaf=is_opaque)))
+
+
+def _bookkeeping(state: WindowedSVRGState) -> WindowedSVRGState:
+    """Takes the small fields out of NNX's variables, and out of the host's memory."""
+    bare = lambda name: offloading.fetched(jax.tree.leaves(getattr(state, name))[0])
+    return state._replace(**{x: bare(x) for x in ("recording", "step", "coefficients", "active")})
+
+
+def _differentiated(params: Any) -> Any:
+    """The parameters that the gradients belong to. `optax.lookahead` keeps a second, slow set."""
+    return params.fast if isinstance(params, optax.LookaheadParams) else params
+
+
+def _corrected_leaf(grad: Any, rows: Any, mean: Any, index: Any, alpha: Any, applied: Any) -> Any:
+    recorded = row_access.values(row_access.take((rows,), mean, index), mean)
+    noise = _equation.noise(recorded, mean)
+    return _equation.corrected(grad, alpha, noise, applied)
+
+
+def _record_if(
+    due: jax.Array, grads: Any, state: Any, now: position.Position, index: jax.Array, window: int
+) -> tuple[Any, Any, Any]:
     """Returns the table and the mean, and the table from which to read this step's row."""
 
-    def write(grads: Any, table: Any, mean: Any, index: jax.Array) -> Any:
-        likes = jax.tree.leaves(mean)
-        wide = jax.tree.map(lambda grad, like: jnp.asarray(grad, like.dtype), grads, mean)
-        row, values = row_access.encoded(wide, replaces=row_access.read(table, likes, index))
+    def write_leaf(grad: Any, rows: Any, mean: Any, index: Any, first: Any, adds: Any) -> Any:
+        replaced = row_access.read([rows], [mean], index)
+        row, value = row_access.encoded(jnp.asarray(grad, mean.dtype), replaced)
         # A value that is not finite stays in the mean, until the next window begins.
-        add = lambda total, value: jnp.where(index == 0, 0, total) + value / window
-        return row_access.write(table, likes, index, row), jax.tree.map(add, mean, values)
+        total = jnp.where(first, 0, mean) + value / window
+        return row_access.write([rows], [mean], index, row)[0], jnp.where(adds, total, mean)
+
+    def write(grads: Any, table: Any, mean: Any, *scalars: jax.Array) -> tuple[Any, Any]:
+        means, structure = jax.tree.flatten(mean)
+        one = skipping.traced_once_per_shape(write_leaf, now)
+        pairs = [one(*x, *scalars) for x in zip(jax.tree.leaves(grads), table, means, strict=True)]
+        table = row_access.like_table(table, [rows for rows, _ in pairs])
+        return table, structure.unflatten(total for _, total in pairs)
 
     old = state.table, state.mean
-    record = lambda: mesh_axes.as_auto(write, grads, *old, index, like=old)
+    # A window that waits writes over row 0, and keeps its mean as the measure of a miss.
+    scalars = index, now.is_first_call(window), now.recording
+    record = lambda: mesh_axes.as_auto(write, grads, *old, *scalars, like=old)
 
-    def on_a_cpu() -> Any:
+    def on_a_cpu() -> tuple[Any, Any, Any]:
         table, mean = skipping.branch(due, record, old)
-        return table, mean, table  # It would copy the old table to read from it.
+        return table, mean, table  # A read from the old table would make XLA copy all of it.
 
-    def on_an_accelerator() -> Any:
-        table, mean = record()  # A step needs its row no more, and may as well overwrite it.
-        return table, optax.tree.where(due, mean, state.mean), state.table
+    def on_an_accelerator() -> tuple[Any, Any, Any]:
+        # Every call writes. A step reads its row from the old table, and never needs it again.
+        return *record(), state.table
 
     return skipping.by_platform(due, on_a_cpu, on_an_accelerator)
 
 
-def _check_arguments(inner: Any, alpha: Any, window: Any, dtype: Any) -> None:
+def _check_arguments(inner: Any, alpha: Any, window: Any, dtype: Any, throw: Any) -> None:
     if not (hasattr(inner, "init") and hasattr(inner, "update")):
         raise TypeError(
             f"`inner` must be an optimizer such as `optax.adamw(...)`, got {type(inner).__name__}. "
@@ -171,6 +259,8 @@ def _check_arguments(inner: Any, alpha: Any, window: Any, dtype: Any) -> None:
             "`window` and `dtype` decide the state's size, so they cannot be traced or scheduled. "
             "With `optax.inject_hyperparams`, name both in `static_args`."
         )
+    if not isinstance(throw, bool):
+        raise TypeError(f"`throw` must be `True` or `False`, got {throw!r}.")
     if not callable(alpha):
         checks.finite_number("alpha", alpha)
     checks.positive_integer("window", window)
@@ -180,6 +270,8 @@ def _check_arguments(inner: Any, alpha: Any, window: Any, dtype: Any) -> None:
 def _checked(state: Any, grads: optax.Updates, window: int) -> Any:
     """A checkpoint may be restored with no check of its shapes."""
     state_fields.check_state(state, WindowedSVRGState)
+    if holds_opaque_sam(state.inner_state):
+        raise ValueError(OPAQUE_SAM_INSIDE)
     if (rows := row_access.length(state.table)) not in (None, window):
         raise ValueError(
             f"`opt_state` has a window of {rows} rows, but `windowed_svrg` was made with "
