@@ -50,7 +50,7 @@ def _unknown_neighbours(
         if not _is_a_trainer_s_tuple(children, window):
             yield from (("in one chain after", x) for x in before if not _is_stateless(x))
             yield from (("in one chain before", x) for x in after)
-    elif _is_wrapper(node, index) and not _is_harmless_wrapper(node):
+    elif _is_wrapper(node) and not _is_harmless_wrapper(node):
         yield "inside", node
 
 
@@ -67,22 +67,22 @@ def _is_stateless(state: Any) -> bool:
     return all(map(is_report, jax.tree.leaves(state, is_leaf=is_report)))
 
 
-def _is_wrapper(node: Any, index: int) -> bool:
-    """Whether `node` is the state of a transformation that wraps its child number `index`.
+def _is_wrapper(node: Any) -> bool:
+    """Whether this holder of a window is the state of a transformation, Optax's or another's."""
+    is_named = hasattr(node, "_fields") and nodes.is_optax_state(node)
+    return nodes.is_from_optax(node) or (is_named and not _is_a_trainer_s_record(node))
 
-    A trainer's record, such as `TrainingState(params, opt_state)`, may be a named tuple too. It has
-    the parameters, or calls that child the optimizer's.
-    """
-    if nodes.is_from_optax(node) or _is_window(node):
-        return True
-    if not hasattr(node, "_fields") or not nodes.is_optax_state(node):
-        return False
-    has_parameters = not {"params", "model"}.isdisjoint(node._fields)
-    return not (has_parameters or node._fields[index].startswith(("opt", "tx")))
+
+def _is_a_trainer_s_record(node: Any) -> bool:
+    """Whether this is a named tuple such as `TrainingState(params, opt_state)`, by its fields."""
+    names = () if nodes.is_from_optax(node) else getattr(node, "_fields", ())
+    return any(name in ("params", "model") or name.startswith(("opt", "tx")) for name in names)
 
 
 def _is_a_trainer_s_tuple(children: list[Any], window: WindowedSVRGState) -> bool:
     """Whether this only looks like a chain, and is `(opt_state, params)` or the like."""
+    if _is_a_trainer_s_record(children[0]):
+        return True
     shapes = lambda tree: map(np.shape, jax.tree.leaves(tree))
     size = lambda tree: sum(map(math.prod, shapes(tree)))
     return any(not nodes.is_optax_state(x) and size(x) == size(window.mean) for x in children)

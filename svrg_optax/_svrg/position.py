@@ -60,7 +60,7 @@ class Position(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What a call shows. It is gathered at a window's first call, and where the turn is expected."""
+    """What a call shows. Only a window's first call needs it, and one that expects the turn."""
 
     repeated: jax.Array  # Whether the gradient is the one that the last call recorded.
     may_be_rounding: jax.Array  # Whether a GPU's unordered sums could explain their difference.
@@ -136,7 +136,7 @@ def from_state(state: Any) -> Position:
         count=jnp.asarray(state.step),
         waited=jnp.where((notes < 0).any(axis=-1), shared // _STRIKE_RANGE, 0),
         strikes=shared % _STRIKE_RANGE,
-        fingerprints=notes // _STRIKE_RANGE,
+        fingerprints=jnp.maximum(notes, 0) // _STRIKE_RANGE,
         correcting=active,
     )
 

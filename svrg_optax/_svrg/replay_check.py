@@ -80,7 +80,7 @@ def _sums(grad: Any, param: Any, rows: Any, mean: jax.Array, like: jax.Array) ->
     if formats.dtype_of(stored) != recorded.dtype:
         miss = jnp.maximum(jnp.abs(miss) - formats.rounding_error(stored, recorded), 0)
     terms = [precision.real_product(x, x) for x in (miss, recorded - mean, recorded)]
-    terms.append(jnp.zeros_like(miss) if param is None else jnp.abs(precision.widen(param)))
+    terms.append(jnp.zeros_like(terms[0]) if param is None else jnp.abs(precision.widen(param)))
     terms = [x.astype(jnp.float32) for x in terms]
     # One sum for all four compiles fastest. An accelerator merges four, and needs no stack for it.
     together = lambda: jnp.stack(terms).sum(axis=range(1, miss.ndim + 1))

@@ -15,8 +15,8 @@ from svrg_optax._svrg import position, replay_check, skipping, stopping
 _OR_GO_ON = " With `throw=False`, such windows pass uncorrected, and `window_status` counts them."
 _FAULTS = {
     position.Fault.NO_TURN: (
-        "`windowed_svrg` found no gradient that came twice in a row in two whole windows, so it can "
-        "correct nothing. Either the batches are not replayed: loop over `svrg.replay(batches, "
+        "`windowed_svrg` found no gradient that came twice in a row in two whole windows, so it "
+        "can correct nothing. Either the batches are not replayed: loop over `svrg.replay(batches, "
         "window={window})`. Or a batch's second visit has other dropout masks: make each random "
         "key in the step with `jax.random.fold_in(key, svrg.window_status(opt_state).step)`. Or "
         "something outside `windowed_svrg` moves the parameters: put it inside."
@@ -152,7 +152,8 @@ def windowed_svrg(
         )
         trains, rejects, fault, after = position.decide(now, evidence, window)
         if throw:
-            rejects |= stopping.stop_if(fault, messages) != 0
+            # Always true. Every result depends on `trains`, so none can be had without the check.
+            trains &= stopping.stop_if(fault, messages) == fault
         index = (real_step % window).astype(jnp.uint32)  # Unsigned, to need no test for a sign.
         table, mean, readable = _record_if(~trains, grads, state, now, index, window)
 

@@ -15,7 +15,8 @@ ADAMW = optax.adamw(1e-3)
 
 
 def windowed(inner, dtype="bfloat16"):
-    return svrg.windowed_svrg(inner, 0.5, 32, dtype=jnp.dtype(dtype))
+    """With `throw`, there would be one more branch, around the error."""
+    return svrg.windowed_svrg(inner, 0.5, 32, dtype=jnp.dtype(dtype), throw=False)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16", "int8", "int4"])

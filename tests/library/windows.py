@@ -10,6 +10,8 @@ from tests.library import oracles, tables
 WINDOW, ALPHA = 3, 0.6
 PARAMS, BATCHES = oracles.problem(2 * WINDOW * (8,))
 SGD = optax.sgd(0.05, 0.9)
+# JAX wraps an error from inside `jit` in one of these, by whether the step has run before.
+FROM_JIT = (jax.errors.JaxRuntimeError, ValueError)
 
 
 def expected_run(base=SGD, params=PARAMS, batches=BATCHES, alpha=ALPHA, levels=None, **keywords):
@@ -36,6 +38,12 @@ def tx(base=SGD, alpha=ALPHA, **options):
 
 def calls(batches=BATCHES):
     return list(svrg.replay(batches, WINDOW))
+
+
+def dropped(batch, step):
+    """The batch with dropout on its inputs, by a key that is made from `step`."""
+    key = jax.random.fold_in(jax.random.key(0), step)
+    return batch | {"x": batch["x"] * jax.random.bernoulli(key, 0.7, batch["x"].shape)}
 
 
 def make_step(tx, **keywords):

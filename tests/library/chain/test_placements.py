@@ -5,6 +5,8 @@ knows nothing of the library.
 """
 
 import copy
+from collections import OrderedDict
+from typing import Any, NamedTuple
 
 import flax.serialization
 import jax
@@ -231,34 +233,34 @@ def test_a_skipped_call_is_revealed_by_the_batch_index(link, place, wrapper):
     assert svrg.table_status(state) == (1, 1)
 
 
-# The window wraps an optimizer itself. These are its verdicts around a wrapper, inside one, and
-# chained before one that holds no momentum.
-#   seen  the second pass is no replay of the first, so its windows are rejected and counted
+# The window wraps an optimizer itself. These are its verdicts around a wrapper, and inside one.
+# Nothing may be chained after it.
+#   seen  the wrapper hides the replay, so the run is stopped
 WINDOW_TABLE = """
-chain                     ok  ok    ok
-named_chain               ok  ok    ok
-with_extra_args_support   ok  ok    ok
-inject_hyperparams        ok  ok    ok
-apply_if_finite           ok  no    ok
-MultiSteps                ok  seen  no
-masked                    ok  ok    ok
-partition                 ok  no    ok
-selective_transform       ok  ok    ok
-conditionally_mask        ok  no    no
-conditionally_transform   ok  no    no
-flatten                   ok  ok    ok
-lookahead                 ok  no    no
-split_real_and_imaginary  ok  ok    ok
-schedule_free             ok  no    no
-mechanize                 ok  no    no
-sam                       ok  no    no
-galore                    ok  no    no
-apply_every               ok  no    no
+chain                     ok  ok
+named_chain               ok  ok
+with_extra_args_support   ok  ok
+inject_hyperparams        ok  ok
+apply_if_finite           ok  no
+MultiSteps                ok  seen
+masked                    ok  no
+partition                 ok  no
+selective_transform       ok  no
+conditionally_mask        ok  no
+conditionally_transform   ok  no
+flatten                   ok  ok
+lookahead                 ok  no
+split_real_and_imaginary  ok  ok
+schedule_free             ok  no
+mechanize                 ok  no
+sam                       ok  no
+galore                    ok  no
+apply_every               ok  no
 """
 WINDOW_CELLS = [
     (wrapper, place, verdict)
     for wrapper, *verdicts in map(str.split, WINDOW_TABLE.strip().splitlines())
-    for place, verdict in zip(("around", "inside", "beside"), verdicts, strict=True)
+    for place, verdict in zip(("around", "inside", "beside"), [*verdicts, "no"], strict=True)
 ]
 
 
@@ -282,13 +284,13 @@ def test_a_window(wrapper, place, verdict):
     if wrapper == "lookahead":
         params = optax.LookaheadParams.init_synced(params)
     expected, base_state, batches = params, base.init(PARAMS), windows.BATCHES
+    if verdict == "seen":
+        with pytest.raises(windows.FROM_JIT, match="not replayed"):
+            windows.run(tx, windows.calls(3 * batches))
+        return
     for batch in windows.calls(batches):
         updates, state = update(oracles.grad_fn(batch)(fast(params)), state, params)
         params = optax.apply_updates(params, updates)
-    if verdict == "seen":
-        with pytest.warns(RuntimeWarning, match="passed uncorrected"):
-            svrg.window_status(state)
-        return
     for run in (batches[:3], batches[3:]):
         snapshot = fast(expected)
         for batch in run:
@@ -315,6 +317,81 @@ def test_a_window(wrapper, place, verdict):
 def test_a_window_among_other_links_is_refused(build):
     with pytest.raises(ValueError, match=r"`opt_state` has `\w+` (in one chain|after|before)"):
         svrg.window_status(build().init(PARAMS))
+
+
+class CountingState(NamedTuple):
+    """The state of a link or a wrapper that is not Optax's."""
+
+    count: int
+    inner_state: Any = None
+
+
+class TrainingState(NamedTuple):
+    weights: Any
+    opt_state: Any
+
+
+DECAYING = optax.cosine_decay_schedule(0.1, 10)
+own = lambda init: optax.GradientTransformation(init, None)
+NOT_KNOWN = {
+    "a schedule": optax.scale_by_learning_rate(DECAYING),
+    "Prodigy": contrib.prodigy(),
+    "noise": optax.add_noise(0.1, 0.5, key=0),
+    "a link of one's own": own(lambda _: CountingState(0)),
+}
+
+
+@pytest.mark.parametrize("place", ["before", "after", "after, nested", "after, named"])
+@pytest.mark.parametrize("name", NOT_KNOWN)
+def test_a_link_with_a_state_may_not_stand_beside_a_window(name, place):
+    window, other = windows.tx(), NOT_KNOWN[name]
+    tx = {
+        "before": optax.chain(other, window),
+        "after": optax.chain(window, other),
+        "after, nested": optax.chain(optax.chain(optax.identity(), window), optax.chain(other)),
+        "after, named": optax.named_chain(("z", window), ("a", other)),
+    }[place]
+    with pytest.raises(ValueError, match=r"in one chain .* Put the whole optimizer inside"):
+        svrg.check_chain({"trainer": jax.eval_shape(tx.init, PARAMS)})
+
+
+@pytest.mark.parametrize(
+    ("tx", "cause"),
+    [
+        (optax.chain(windows.tx(), optax.add_decayed_weights(-1e-4)), "such as weight decay"),
+        (optax.chain(windows.tx(), own(lambda _: np.int32(0))), "in one chain before"),
+        (optax.inject_hyperparams(lambda rate: windows.tx(optax.sgd(rate)))(DECAYING), "schedule"),
+        (own(lambda p: CountingState(0, windows.tx().init(p))), "inside .* `CountingState`"),
+        (windows.tx(windows.tx()), "inside .* `WindowedSVRGState`"),
+    ],
+    ids=["decay after", "a bare count after", "a schedule around", "own wrapper", "a window"],
+)
+def test_what_else_is_refused_outside_a_window(tx, cause):
+    with pytest.raises(ValueError, match=cause):
+        svrg.check_chain(tx.init(PARAMS))
+
+
+def test_links_with_no_state_may_come_before_a_window():
+    halve = optax.chain(optax.zero_nans(), optax.scale(0.5))
+    params, state = windows.run(optax.chain(halve, windows.tx(optax.sgd(0.1))))
+    assert svrg.window_status(state).rejected == 0
+    assert_close(params, windows.expected_run(optax.sgd(0.05)))
+
+
+def test_a_trainer_s_own_tree_is_no_chain_and_no_wrapper():
+    state, other = windows.tx().init(PARAMS), optax.adam(0.1).init(PARAMS)
+    trees = [(PARAMS, state), (state, PARAMS, 7), TrainingState(PARAMS, state), [state, other]]
+    for tree in (*trees, (TrainingState(PARAMS, state), 7), OrderedDict(p=PARAMS, s=state)):
+        assert svrg.window_status(tree) == (True, 2, 0)
+
+
+def test_sam_that_computes_its_own_gradient_is_refused_inside_a_window():
+    sam = contrib.sam(optax.sgd(RATE), optax.sgd(0.01), opaque_mode=True)
+    tx = windows.tx(optax.chain(optax.clip(1), optax.apply_if_finite(sam, 3)))
+    state = tx.init(PARAMS)
+    for use in (svrg.check_chain, lambda state: tx.update(PARAMS, state, PARAMS)):
+        with pytest.raises(ValueError, match=r"around `optax\.contrib\.sam\(opaque_mode=True"):
+            use(state)
 
 
 def test_accumulation_outside_a_window_needs_a_longer_replay():

@@ -37,7 +37,7 @@ def train(tx, state, wrap=jax.jit):
     params = PARAMS
     if hasattr(state[0], "snapshot"):
         state = svrg.take_snapshot(state, params, oracles.FULL_GRAD(params, BATCHES))
-    for index in 3 * [0, 1, 2]:
+    for index in [0, 1, 2, 2, 1, 0, 0, 1, 2]:  # An order that suits a window too.
         params, state = step(params, state, BATCHES[index], index)
     return params, state
 

@@ -1,7 +1,6 @@
 """The contract of `windowed_svrg`, against its NumPy twin."""
 
 import contextlib
-import itertools
 import pickle
 from pathlib import Path
 
@@ -90,7 +89,7 @@ def test_scan_and_vmap():
 
 
 def test_derivatives_pass_through_the_window(platform):
-    """With rows g0, g1 the first step's update is g2 - a (g0 - g1) / 2."""
+    """After g0 and g1 are recorded, the first step's update is g2 - a (g1 - g0) / 2."""
 
     def third(alpha, grads):
         tx = svrg.windowed_svrg(optax.identity(), alpha, 2)
@@ -99,8 +98,8 @@ def test_derivatives_pass_through_the_window(platform):
             update, state = tx.update(g, state)
         return update.sum()
 
-    by_alpha, by_grads = jax.jit(jax.grad(third, (0, 1)))(0.5, np.float32([[1, 2], [4, 8], [1, 2]]))
-    assert_close((by_alpha, by_grads), (4.5, np.outer([-0.25, 0.25, 1], [1, 1])))
+    by_alpha, by_grads = jax.jit(jax.grad(third, (0, 1)))(0.5, np.float32([[4, 8], [1, 2], [1, 2]]))
+    assert_close((by_alpha, by_grads), (4.5, np.outer([0.25, -0.25, 1], [1, 1])))
 
 
 def test_donation_spares_the_status():
@@ -136,7 +135,7 @@ def test_half_precision_complex_and_integer_leaves(platform, dtype, wrap):
     grads = (values * (1 + 2j if dtype == jnp.complex64 else 1)).astype(dtype)
     tx, exact = windows.tx(optax.identity()), grads.astype(complex)
     state, update = tx.init({"p": grads[0], "n": np.int32(3)}), wrap(tx.update)
-    for g in (*grads, *grads):
+    for g in (*grads[::-1], *grads):
         updates, state = update({"p": g, "n": np.zeros((), jax.dtypes.float0)}, state)
         assert (updates["p"].dtype, updates["n"].dtype) == (dtype, jax.dtypes.float0)
     expected = exact[2] - 0.6 * (exact[2] - exact.mean(axis=0))
@@ -164,7 +163,7 @@ def test_a_stock_train_state():
     for batch in calls():
         state = step(state, batch)
     assert_close(state.params, expected_run())
-    assert (state.step, svrg.window_status(state)) == (12, (True, 6, 0))
+    assert (state.step, svrg.window_status(state)) == (12, (True, 8, 0))
 
 
 @pytest.mark.parametrize("wrap", [nnx.jit, eager], ids=["jit", "eager"])
@@ -181,8 +180,55 @@ def test_nnx(wrap):
 
     statuses = [step(model, optimizer, batch) for batch in calls()]
     assert_close(plain(model), expected_run(levels=127))
-    assert statuses[-1] == svrg.window_status(optimizer.opt_state) == (True, 6, 0)
+    assert statuses[-1] == svrg.window_status(optimizer.opt_state) == (True, 8, 0)
     assert_close(svrg.applied_coefficient(optimizer.opt_state), 0.6)
+
+
+def test_nnx_s_dropout_with_the_manual_s_line():
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(nnx.Dropout(0.5, rngs=rngs), nnx.Linear(8, 4, rngs=rngs))
+    optimizer = nnx.Optimizer(model, windows.tx(), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer, batch):
+        key = jax.random.fold_in(jax.random.key(1), svrg.window_status(optimizer).step)
+        nnx.reseed(model, default=key)
+        optimizer.update(model, nnx.grad(lambda m: (m(batch["x"]) ** 2).mean())(model))
+
+    with jax.numpy_rank_promotion("allow"):
+        for batch in calls():
+            step(model, optimizer, batch)
+    assert svrg.window_status(optimizer) == (True, 8, 0)
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, eager], ids=["jit", "eager"])
+def test_lookahead_with_its_pair_of_parameters(wrap):
+    def train(tx, batches):
+        params = optax.LookaheadParams.init_synced(PARAMS)
+        state, update = tx.init(params), wrap(tx.update)
+        for batch in batches:
+            updates, state = update(oracles.grad_fn(batch)(params.fast), state, params)
+            params = optax.apply_updates(params, updates)
+        return params, state
+
+    lookahead = optax.lookahead(SGD, 2, 0.5)
+    params, state = train(windows.tx(lookahead, alpha=0.0), calls())
+    assert_close(params, train(lookahead, BATCHES)[0])
+    assert len(state.table) == 2
+    assert svrg.window_status(state).rejected == 0
+
+
+@pytest.mark.parametrize("dtype", ["float32", "int8"])
+def test_the_program_grows_linearly_and_stays_near_adamw_s(dtype):
+    def lines(tx, arrays):
+        params = arrays * [jax.ShapeDtypeStruct((16, 16), "float32")]
+        lowered = jax.jit(tx.update).lower(params, jax.eval_shape(tx.init, params), params)
+        return lowered.compile().as_text().count("\n")
+
+    adamw = optax.adamw(1e-3)
+    few, more, most = (lines(windows.tx(adamw, dtype=dtype), n) for n in (5, 15, 45))
+    assert (most - more) / 30 < 1.1 * (more - few) / 10
+    assert dtype == "int8" or most < 4 * lines(adamw, 45)
 
 
 @pytest.mark.parametrize("guide_class", [autoguide.AutoDelta, autoguide.AutoNormal])
@@ -202,10 +248,11 @@ def test_numpyro_s_svi(guide_class):
     tx = svrg.windowed_svrg(optax.sgd(0.2 / y.size), 1.0, 4)
     svi = SVI(model, guide_class(model), tx, Trace_ELBO(num_particles=256))
     with jax.numpy_rank_promotion("allow"):
-        state, _ = jax.lax.scan(step, svi.init(jax.random.key(0), y[0]), np.tile(y, (100, 1)))
+        batches = np.stack(list(svrg.replay(np.tile(y, (50, 1)), 4)))
+        state, _ = jax.lax.scan(step, svi.init(jax.random.key(0), y[0]), batches)
     tolerance = 1e-5 if guide_class is autoguide.AutoDelta else 0.02
     assert_close(svi.get_params(state)["mean_auto_loc"], y.sum() / (y.size + 1), tolerance)
-    assert svrg.window_status(state) == (True, 200, 0)
+    assert svrg.window_status(state) == (True, 203, 0)
 
 
 def test_pmap():
@@ -221,7 +268,7 @@ def test_pmap():
     for batch in calls():
         params, state = step(params, state, jax.tree.map(lambda x: x[:, None], batch))
     assert_close(params, stack(expected_run()))
-    np.testing.assert_array_equal(svrg.window_status(state), np.outer([1, 6, 0], np.ones(8)))
+    np.testing.assert_array_equal(svrg.window_status(state), np.outer([1, 8, 0], np.ones(8)))
 
 
 @spread.every_axis_type
@@ -271,13 +318,6 @@ def test_inside_shard_map_all_parts_agree(platform, dtype, levels):
     assert [int(shard.data) for shard in state.rejected.addressable_shards] == 4 * [1]
 
 
-def resumed(state):
-    """The batches that are still to come, as docs/recipes.md finds them."""
-    recording, step, _ = map(int, svrg.window_status(state))
-    loader = BATCHES[step - step % 3 :]
-    return itertools.islice(svrg.replay(loader, 3), step % 3 + (0 if recording else 3), None)
-
-
 @every_format
 @pytest.mark.parametrize("done", [2, 3, 4, 7], ids=lambda done: f"after {done} calls")
 def test_a_checkpoint_resumes_in_either_phase(done, dtype, levels, tmp_path):
@@ -289,7 +329,7 @@ def test_a_checkpoint_resumes_in_either_phase(done, dtype, levels, tmp_path):
         copies = [checkpointer.restore(tmp_path / "state", jax.device_put(blank))]
     copies.append(flax.serialization.from_bytes(blank, flax.serialization.to_bytes(saved)))
     for params, state in copies:
-        assert_identical(run(tx, resumed(state), params, state), run(tx))
+        assert_identical(run(tx, calls()[done:], params, state), run(tx))
 
 
 def test_stored_states_open_whole_and_continue():
@@ -299,7 +339,7 @@ def test_stored_states_open_whole_and_continue():
         (params, state), tx = stored[name], windows.tx(optax.scale(-0.05), dtype=dtype)
         state = state._replace(inner_state=optax.EmptyState())
         assert jax.tree.structure(state) == jax.tree.structure(tx.init(PARAMS))
-        trained, _ = run(tx, resumed(state), params, state)
+        trained, _ = run(tx, calls()[4:], params, state)
         assert_close(trained, expected_run(optax.scale(-0.05), levels=levels))
 
 
@@ -309,6 +349,8 @@ def test_misuse():
         svrg.windowed_svrg(0.5, SGD, 3)
     with pytest.raises(ValueError, match="`window` must be"):
         svrg.windowed_svrg(SGD, 0.5, 0)
+    with pytest.raises(TypeError, match="`throw` must be"):
+        windows.tx(throw="no")
     with pytest.raises(TypeError, match="`dtype` must be"):
         windows.tx(dtype=jnp.int16)
     with pytest.raises(ValueError, match=r"3 rows, but .* `window=4`"):

@@ -1,4 +1,4 @@
-"""A window whose second pass is no replay of the first passes uncorrected, and says so."""
+"""What counts as a repeat of the recorded gradient, in every format and on every platform."""
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ every_format = pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16
 
 
 def trained(recorded, replayed, dtype="float32"):
-    tx = windows.tx(optax.identity(), dtype=jnp.dtype(dtype))
+    tx = svrg.windowed_svrg(optax.identity(), windows.ALPHA, len(recorded), dtype=jnp.dtype(dtype))
     return jax.lax.scan(
         lambda state, g: tx.update(g, state)[::-1],
         tx.init(recorded[0]),
-        np.concatenate([recorded, replayed]),
+        np.concatenate([recorded[::-1], replayed]),
     )
 
 
@@ -36,7 +36,7 @@ def test_the_last_bit_of_a_bfloat16_may_differ(dtype, common):
     recorded = GRADS + np.float32(common)
     signs = np.random.default_rng(1).choice(np.float32([-1, 1]), GRADS.shape)
     state, _ = trained(recorded, recorded * (1 + signs * 2**-9), dtype)
-    assert svrg.window_status(state) == (True, 3, 0)
+    assert svrg.window_status(state) == (True, 5, 0)
     assert_close(svrg.applied_coefficient(state), windows.ALPHA)
 
 
@@ -44,10 +44,10 @@ def test_the_last_bit_of_a_bfloat16_may_differ(dtype, common):
 @pytest.mark.parametrize("fault", ["another batch", "another mask", "beside a large mean"])
 def test_another_gradient_is_seen_in_every_format(dtype, fault):
     recorded = GRADS + np.float32(5 if fault == "beside a large mean" else 0)
-    mask = np.random.default_rng(1).random(GRADS.shape) < 0.95
+    mask = np.random.default_rng(1).random(GRADS.shape) < 0.85
     replayed = recorded * mask if fault == "another mask" else recorded[::-1]
-    state, updates = trained(recorded, replayed, dtype)
-    assert_identical(updates[3:], replayed)
+    state, updates = trained(recorded, replayed[:1], dtype)
+    assert not updates.any()
     assert (rejected(state), svrg.applied_coefficient(state)) == (1, 0)
 
 
@@ -56,43 +56,37 @@ def test_another_gradient_is_seen_in_every_format(dtype, fault):
 def test_a_record_that_is_not_finite_spoils_only_its_own_window(dtype, row, value):
     recorded = GRADS.copy()
     recorded[row, 5, 5] = value
-    state, updates = trained(recorded, np.concatenate(3 * [GRADS]), dtype)
+    state, updates = trained(recorded, np.concatenate([GRADS, GRADS[::-1], GRADS]), dtype)
     assert_identical(updates[3:6], GRADS)
     assert_identical(updates[9:], trained(GRADS, GRADS, dtype)[1][3:])
     assert rejected(state) == 1
 
 
-def test_a_loader_that_was_not_wrapped():
-    params, state = windows.run(windows.tx(), 2 * windows.BATCHES)
-    assert rejected(state) == jax.jit(svrg.window_status)(state).rejected == 2
-    assert_close(params, windows.expected_run(batches=2 * windows.BATCHES[3:], alpha=0))
+@every_format
+@pytest.mark.parametrize("window", [2, 3])
+def test_a_miss_of_a_quarter_of_the_correction_is_harmless(dtype, window):
+    recorded, error = GRADS[:window], np.random.default_rng(1).normal(size=(40, 8)).astype("f4")
+    error *= 0.25 * np.linalg.norm(recorded[0] - recorded.mean(axis=0)) / np.linalg.norm(error)
+    state, _ = trained(recorded, recorded + error, dtype)
+    assert svrg.window_status(state).rejected == 0
 
 
-@pytest.mark.parametrize("shared", [True, False])
-def test_keys_from_the_status_share_dropout_s_masks(shared):
-    tx, key = windows.tx(), jax.random.key(0)
-    drop = lambda batch, step: (
-        batch | {"x": batch["x"] * jax.random.bernoulli(jax.random.fold_in(key, step), 0.9, (8, 8))}
-    )
+def test_keys_from_the_status_share_dropout_s_masks():
+    tx = windows.tx()
 
     @jax.jit
-    def step(params, state, batch, call):
-        batch = drop(batch, svrg.window_status(state).step if shared else call)
+    def step(params, state, batch):
+        batch = windows.dropped(batch, svrg.window_status(state).step)
         return windows.make_step(tx)(params, state, batch)
 
-    params, state = windows.PARAMS, tx.init(windows.PARAMS)
-    for call, batch in enumerate(windows.calls()):
-        params, state = step(params, state, batch, call)
-    if shared:
-        dropped = [drop(batch, step) for step, batch in enumerate(windows.BATCHES)]
-        assert_close(params, windows.expected_run(batches=dropped))
-    else:
-        assert rejected(state) == 2
+    params, _ = windows.run(tx, wrap=lambda _: step)
+    dropped = [windows.dropped(batch, step) for step, batch in enumerate(windows.BATCHES)]
+    assert_close(params, windows.expected_run(batches=dropped))
 
 
 def test_a_leaf_whose_gradient_is_only_rounding_noise_is_no_fault():
     tx, grads = windows.tx(), [oracles.problem(seed=seed)[0] for seed in range(3)]
     state, update = tx.init(grads[0]), jax.jit(tx.update)
-    for call, g in enumerate(2 * grads):
+    for call, g in enumerate(windows.calls(grads)):
         _, state = update(g | {"b": np.full(4, 1e-9 * call, "f4")}, state)
     assert svrg.window_status(state).rejected == 0
