@@ -1,10 +1,13 @@
 """An epoch of each contender in the studies of cost, against its base optimizer's.
 
 A study's runs are minutes apart, over which a shared machine's speed can halve. So its speed-ups
-are turned into seconds by these ratios, and not by its own clock.
+are turned into seconds by these ratios, and not by its own clock. As a program, it prints the record
+of the study that it is given.
 """
 
 import itertools
+import json
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +15,12 @@ from examples import loop
 from examples import study as examples
 
 from benchmarks import epochs
+from benchmarks.device import machine
 from benchmarks.timing import Race, Result
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies import design
 from svrg_experiments.studies.cost import COST
+from svrg_experiments.studies.reproduction import REPRODUCTION
 from svrg_experiments.training.trainer import Trainer
 
 STUDIES = {name: COST[name] for name in ("table-mlp", "table-cnn", "table-many-batches")}
@@ -32,8 +37,8 @@ def _next_epoch(settings: Settings) -> Callable[[], Any]:
 
 
 def measure(name: str, rounds: int = 7) -> list[Result]:
-    results = []
-    for panel, group in itertools.groupby(design.cells(STUDIES[name], {}), lambda c: c.panel):
+    study, results = (REPRODUCTION | STUDIES)[name], []
+    for panel, group in itertools.groupby(design.cells(study, {}), lambda c: c.panel):
         contenders = {cell.line: _next_epoch(cell.settings) for cell in group}
         race, (first, *others) = Race(contenders, rounds), contenders
         results += [
@@ -42,3 +47,7 @@ def measure(name: str, rounds: int = 7) -> list[Result]:
             for line in others
         ]
     return results
+
+
+if __name__ == "__main__":
+    print(json.dumps({"machine": machine.described(), "results": measure(sys.argv[1])}, indent=1))

@@ -43,7 +43,9 @@ def unstacked(vector: jax.Array) -> list[jax.Array]:
 
 @jax.jit
 def _entry(vector: jax.Array, pair: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_index_in_dim(vector, pair[0], keepdims=False, allow_negative_indices=False)
+    return jax.lax.dynamic_index_in_dim(
+        vector, pair[0], keepdims=False, allow_negative_indices=False
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import optax
 import pytest
 from benchmarks import compilers
 
@@ -57,6 +58,23 @@ def test_each_chip_holds_a_quarter_of_a_spread_cache(chip, dtype):
     program = over_two_batches(lambda params, batches: fill(params, batches)[1], mesh)
     assert program.memory.output_size_in_bytes < 1.2 * svrg.cache_bytes(PARAMS, 2, dtype=dtype) / 4
     assert program.temporaries < 3 * 4 * VALUES
+
+
+@pytest.mark.parametrize("cached", [False, True])
+@pytest.mark.parametrize(
+    "first", [svrg.alpha_svrg(0.5), svrg.adaptive_svrg()], ids=["alpha", "adaptive"]
+)
+@pytest.mark.parametrize("steps", [8, 200])
+def test_the_host_of_an_h100_waits_for_nothing_inside_an_epoch(first, cached, steps):
+    """It would wait at a branch, and at each turn of a loop whose length it does not know."""
+    tx = optax.chain(first, optax.adamw(1e-3))
+    inputs = PARAMS, jax.eval_shape(tx.init, PARAMS), array((steps, *BATCH.shape), "float32")
+    epoch = svrg.train_epoch(loss, tx, cached=cached)
+    program = compilers.compiled(epoch, *compilers.placed(inputs, compilers.mesh("h100")))
+    assert not program.sizes("conditional")
+    assert "callback" not in program.text
+    assert len(program.sizes("while")) == program.text.count('"known_trip_count"') == 2
+    assert program.temporaries < (cached * steps + 8) * 4 * VALUES
 
 
 def test_the_optimal_coefficient(chip):

@@ -26,13 +26,8 @@ def examples(page):
         pytest.param(AS_ON_TPU, id="tpu_products", marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.always] if page.parent == ROOT else [])
-        for page in filter(examples, PAGES)
-    ],
-)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.always
 def test_examples_run_in_order(page, preamble, tmp_path):
     """In a new interpreter and an empty folder. The examples assert their own results."""
     (tmp_path / "page.py").write_text("\n".join([preamble, *examples(page)]), "utf-8")

@@ -2,6 +2,7 @@ import ast
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,14 @@ def test_the_library_loads_no_framework_and_no_solver_and_starts_no_backend():
         "svrg_experiments",
         "svrg_optax._solver",
     }
+
+
+def test_every_extra_that_brings_flax_excludes_the_jax_that_breaks_it():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"].values()
+    with_flax = [needs for needs in extras if any(need.startswith("flax") for need in needs)]
+    assert with_flax
+    assert all("jax!=0.12.2" in needs for needs in with_flax)
 
 
 def test_the_experiments_use_only_the_public_api():
