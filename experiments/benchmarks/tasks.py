@@ -1,8 +1,8 @@
 """An epoch of each contender in the studies of cost, against its base optimizer's.
 
 A study's runs are minutes apart, over which a shared machine's speed can halve. So its speed-ups
-are turned into seconds by these ratios, and not by its own clock. As a program, it prints the record
-of the study that it is given.
+are turned into seconds by these ratios, and not by its own clock. As a program, it prints the
+record of the study that it is given.
 """
 
 import itertools

@@ -57,8 +57,8 @@ def compare(
     for name, value in {"epochs": epochs, "batch_size": batch_size, "seeds": seeds}.items():
         checks.positive_integer(name, value)
     rates, alphas = sorted(_positive("rates", rates)), _positive("alphas", alphas)
-    for window in _positive("windows", [1 if window is None else window for window in windows]):
-        checks.positive_integer("windows", window)
+    for size in _positive("windows", [1 if window is None else window for window in windows]):
+        checks.positive_integer("windows", size)
     if hasattr(optimizer, "update") or not callable(optimizer):
         raise TypeError("`optimizer` must be a function: `lambda rate, steps: optax.adamw(rate)`.")
     data, count = _examples("`data`", data)

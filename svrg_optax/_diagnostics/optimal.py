@@ -107,7 +107,9 @@ def coefficient_statistics(
         inputs = devices.from_host(loss.inputs(params, args, key))
         at_snapshot = inputs._replace(params=devices.from_host(snapshot))
         leaves, structure = jax.tree.flatten(inputs.params)
-        as_trees = lambda lists: CoefficientStatistics(*map(structure.unflatten, lists))
+        as_trees = lambda lists: CoefficientStatistics(
+            *(jax.tree.unflatten(structure, x) for x in lists)
+        )
         if stacked:
             (stack,) = loss.read(batches)
             return as_trees(pairs.checked(*of_a_stack(stack, inputs, snapshot, snapshot_grads)))

@@ -58,7 +58,7 @@ def checked(result: Any, weights: jax.Array) -> Any:
     """Raises if a stack's weights allow no statistic. Under `jit`, `result` is NaN instead."""
     total = sums.checked_weight(weights, np.arange(len(weights)))
     if not checks.is_traced(weights):
-        checks.several_batches("batches", np.count_nonzero(jax.device_get(weights)))
+        checks.several_batches("batches", int(np.count_nonzero(jax.device_get(weights))))
         return result
     usable = jnp.isfinite(total) & (jnp.count_nonzero(weights) > 1)
     return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), result)

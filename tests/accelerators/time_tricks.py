@@ -60,7 +60,7 @@ TRICKS = {
     ),
     "window around Muon": (
         lambda: svrg.windowed_svrg(optax.contrib.muon(workload.RATE), 0.5, ROWS),
-        {"_is_costly": mock.patch.object(skipping, "_is_costly", lambda jaxpr: False)},
+        {"_is_costly": mock.patch.object(skipping, "_is_costly", return_value=False)},
     ),
 }
 

@@ -2,12 +2,15 @@
 
 import dataclasses
 import json
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
-from benchmarks import peers, speed, tasks, timing
+from benchmarks import loops, peers, speed, tasks, timing, workload
 from benchmarks.convex import budget, problems, report, solvers
+from benchmarks.device import checks, contenders, costs
+from benchmarks.device import report as device_report
 
 from svrg_experiments.studies.records import Record
 from tests.library import oracles
@@ -20,6 +23,42 @@ def test_a_race_alternates_and_keeps_the_first_call_apart(monkeypatch):
     assert "".join(order) == "ababbaab"
     assert (result["value"], result["quartiles"]) == (4, [3, 5])
     assert result["compile_seconds"] == {"a": 5, "b": 4}
+
+
+@pytest.mark.parametrize("mode", ["recomputed", "cached"])
+def test_the_loops_that_are_timed_train_alike(mode):
+    params, batches = oracles.problem()
+    loss = lambda params, batch: oracles.loss(params, dict(zip("xy", batch, strict=True)))
+    pairs = [(batch["x"], batch["y"]) for batch in batches]
+    rivals = [loops.StepByStep(loss, params, pairs, each) for each in (mode, "window")]
+    rivals += [
+        kind(loss, params, loops.stacked(pairs), mode) for kind in (loops.WholeEpoch, loops.Inline)
+    ]
+    expected = oracles.expected_run(
+        oracles.Fixed(workload.ALPHA), workload.adamw(), params, batches
+    )
+    for loop in rivals:
+        loop()
+        oracles.assert_close(loop(), expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_failure_on_a_device_is_reported_beside_the_rest():
+    environment, names = {**os.environ, "JAX_PLATFORMS": "cpu"}, ["gradients alone"]
+    works = contenders.Work("logistic", 2, 2, 2), contenders.Work("no model", 2, 2, 2)
+    tests = "svrg/test_reference.py::test_diagnostics", "no_file.py"
+    record = {
+        "machine": {"device": "cpu", "devices": 1, "cores": 1, "versions": {}},
+        "short": True,
+        "checks": {name: checks.run(name, environment, short=True) for name in tests},
+        "costs": {work.model: costs.measure(work, names, environment) for work in works},
+    }
+    failures, text = device_report.failures(record), device_report.whole(record)
+    assert list(failures) == ["no_file.py", "no model, gradients alone"]
+    assert "unknown model 'no model'" in text
+    assert "test_diagnostics | 1 | 0 | 0 |" in text
+    assert record["costs"]["logistic"]["gradients alone"]["seconds"] > 0
+    assert "short form" in text
 
 
 def test_the_time_to_the_same_loss_counts_the_epochs_that_the_table_needs():
