@@ -44,7 +44,8 @@ def train_epoch(
         tx: The optimizer, with :func:`alpha_svrg` or :func:`adaptive_svrg` first in its chain.
         stateful: The first of `args` is the model's state, such as BatchNorm's statistics, and
             `loss_fn` returns `(loss, state)`. Only the steps at the current parameters advance
-            it, and `f` gives `(params, opt_state, state, losses)`.
+            it, and the snapshot's pass sees its floats as they were at the start. `f` then gives
+            `(params, opt_state, state, losses)`.
         cached: Keeps each batch's gradient at the snapshot, so that a step takes two gradients and
             not three. :func:`cache_bytes` gives the memory that this needs.
         dtype: The format of those gradients, as in :func:`cached_full_grad`.
@@ -73,6 +74,7 @@ def train_epoch(
             mean, cache = snapshot_pass(snapshot, stack)
             opt_state = take_snapshot(opt_state, params, mean)
 
+        @jax.jit  # So that it is traced once, for its types and for the loop.
         def step(carry: Any, item: tuple[Batch, Any]) -> tuple[Any, jax.Array]:
             (params, opt_state, model_state), (batch, stored) = carry, item
             now = Inputs(params, (*model_state, *args[stateful:]), key)
@@ -87,7 +89,7 @@ def train_epoch(
             new = optax.apply_updates(params, updates), opt_state, (advanced,)[:stateful]
             return mesh_axes.sharded_like(new, carry), value
 
-        carry = params, opt_state, args[:stateful]
+        carry = _widened(step, (params, opt_state, args[:stateful]), (stack, cache))
         (params, opt_state, model_state), losses = stacks.scan(step, carry, (stack, cache))
         return params, opt_state, *model_state, losses
 
@@ -98,9 +100,9 @@ def _snapshot_pass(loss: Loss, cached: bool, dtype: DTypeLike | None) -> Callabl
     """Returns a function that gives the full gradient, and the cache or None."""
 
     def loss_fn(params: Any, item: Any, *args: Any, **key: Any) -> Any:
-        return loss.checked(loss.loss_fn(params, item[0], *counters.placed(item[1], args), **key))[
-            0
-        ]
+        batch, counts = item
+        result = loss.loss_fn(params, batch, *counters.placed(counts, args), **key)
+        return loss.checked(result)[0]
 
     make = functools.partial(cached_full_grad, dtype=dtype, max_bytes=sys.maxsize)
     over = (make if cached else full_grad)(
@@ -113,6 +115,13 @@ def _snapshot_pass(loss: Loss, cached: bool, dtype: DTypeLike | None) -> Callabl
         return result if cached else (result, None)
 
     return run
+
+
+def _widened(step: Callable[..., Any], carry: Any, items: Any) -> Any:
+    """An optimizer may widen its state at its first step, and a loop's types cannot change."""
+    (_, after, _), _ = jax.eval_shape(step, carry, jax.tree.map(lambda x: x[0], items))
+    widen = lambda old, new: old if old.dtype == new.dtype else old.astype(new.dtype)
+    return carry[0], jax.tree.map(widen, carry[1], after), carry[2]
 
 
 def _check(opt_state: optax.OptState, stateful: bool, args: tuple[Any, ...]) -> None:

@@ -196,6 +196,13 @@ def test_on_a_mesh(mesh, spread, cached):
     assert parts(after[1]) == parts(before[1])
 
 
+@both_modes
+def test_an_integer_leaf_whose_momentum_becomes_a_float(cached):
+    params, _ = two_epochs(TX, PARAMS | {"steps": np.int32([3, 4])}, cached=cached)
+    oracles.assert_identical(params.pop("steps"), np.int32([3, 4]))
+    assert_close(params, oracles.expected_run(oracles.Fixed(0.6), SGD, PARAMS, BATCHES))
+
+
 def test_it_donates_nothing():
     params, stack = jax.device_put((PARAMS, STACK))
     state = TX.init(params)
