@@ -33,6 +33,7 @@ def run(
     tol: float,
     make_svrg: Callable[[Point], SVRG],
     with_svrg: bool,
+    gap_in_float64: Callable[[Point], float],
 ) -> Iterator[State]:
     """Yields the start, and then each epoch's result. The last state has a verdict."""
     last_move = True, 0.0
@@ -48,7 +49,7 @@ def run(
     def newton_steps(point: Point) -> Generator[State, None, State]:
         nonlocal last_move
         newton = Newton(objective, curvature, point)
-        rule = StoppingRule(objective, curvature, start, tol)
+        rule = StoppingRule(objective, curvature, start, tol, gap_in_float64)
         while not (verdict := rule.verdict(newton)):
             yield State(newton.point, newton.gap, *last_move, None)
             last_move = newton.advance()

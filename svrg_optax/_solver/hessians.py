@@ -47,7 +47,6 @@ class Dense:
     ) -> None:
         """It measures the rows that are not `known`. `to_units` makes those of the diagonal."""
         self.chosen, self._identity, eps = chosen, np.eye(len(chosen)), objective.precision.eps
-        self._free = np.zeros(len(chosen), bool)  # In the last solve.
         measure = lambda rows: objective.products(point.x, rows, chosen)
         matrix = self._assembled(measure, known)
         self.units = to_units(np.abs(np.diag(matrix)))
@@ -94,9 +93,8 @@ class Dense:
         return inverse @ (np.triu(whitened) + np.triu(whitened, 1).T) @ inverse.T
 
     def is_singular(self) -> bool:
-        """Whether the parameters that were free in the last solve have an unresolved direction."""
-        matrix = (self._matrix - _UNRESOLVED * self._floor * self._identity)[self._free]
-        return bool(self._free.any()) and not _cholesky(matrix[:, self._free])
+        """Whether it has a direction whose curvature may be mostly rounding."""
+        return not _cholesky(self._matrix - _WELL_MEASURED * self._floor * self._identity)
 
     def shift(self, diagonal: np.ndarray) -> None:
         """From now on, adds `diagonal` to the Hessian as it was measured."""
@@ -113,7 +111,7 @@ class Dense:
         It leaves out directions that have neither curvature nor slope, beyond rounding, as between
         repeated columns. `pull` is the penalty's part of `rhs`, which is no long sum.
         """
-        matrix, solution, self._free = self._matrix, np.zeros_like(rhs), free.copy()
+        matrix, solution = self._matrix, np.zeros_like(rhs)
         if extra is not None:
             matrix = matrix + extra(self._identity) / np.outer(self._root, self._root)
         matrix = matrix[free][:, free]

@@ -54,7 +54,7 @@ class Layout:
     def widened(self) -> "Layout":
         """The same layout with every leaf in float64."""
         wide = copy.copy(self)
-        wide.dtype = np.dtype(float)
+        wide.dtype, wide.eps = np.dtype(float), float(np.finfo(float).eps)
         wide._dtypes = [wide.dtype] * len(self._dtypes)
         return wide
 

@@ -13,7 +13,7 @@ from svrg_optax import _prox
 from svrg_optax._base import checks, conversion
 from svrg_optax._passes import devices
 from svrg_optax._passes.loss import Loss, LossFn, WeightFn
-from svrg_optax._solver import descent, penalty, result, sparse, svrg
+from svrg_optax._solver import descent, penalty, recheck, result, sparse, svrg
 from svrg_optax._solver.arrays import Arrays
 from svrg_optax._solver.curvature import Curvature
 from svrg_optax._solver.layout import Layout
@@ -107,7 +107,9 @@ def minimize(
             raise ValueError("`params` has a NaN or an infinity. Start from finite values.")
         if preconditioner is not None:
             preconditioner = _flat_preconditioner(preconditioner, params, layout)
-        source = _open(Problem(loss, layout, args), data, batch_size, mesh, axis_name, rng)
+        problem = Problem(loss, layout, args)
+        open_data = lambda problem: _open(problem, data, batch_size, mesh, axis_name, rng)
+        source = open_data(problem)
         objective = Objective(source, layout, penalty.on_host(prox, layout))
         point = objective.at(objective.penalty.proximal(start, penalty.NO_STEP))
         if not point.finite:
@@ -122,7 +124,8 @@ def minimize(
         make_svrg = functools.partial(svrg.SVRG, objective, curvature, *options)
         is_tuned = any(option is not None for option in (batch_size, step_size, preconditioner))
         with_svrg = is_tuned or svrg.suits(source)
-        states = descent.run(objective, curvature, point, tol, make_svrg, with_svrg)
+        true_gap = functools.partial(recheck.gap_in_float64, problem, open_data, objective, rng)
+        states = descent.run(objective, curvature, point, tol, make_svrg, with_svrg, true_gap)
         point, gap, verdict, history = _follow(states, objective, curvature, max_epochs, callback)
         best = devices.outside_mesh(devices.from_host)(layout.unflatten(point.x))
         best = devices.place_like(params, best)

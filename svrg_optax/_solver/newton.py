@@ -77,7 +77,7 @@ class Newton:
             self._kept = np.union1d(self._kept, pushed)
 
     def is_singular(self) -> bool:
-        """Whether the model is known to be flat in some direction that the parameters can take."""
+        """Whether the model is known to be flat in some direction."""
         return isinstance(self._hessian, Dense) and self._hessian.is_singular()
 
     def advance(self) -> tuple[bool, float]:

@@ -70,10 +70,6 @@ class Verdict(NamedTuple):
 _GAP = "an estimated {gap:.1e} above the minimum"
 CONVERGED = Verdict("converged", f"Converged, {_GAP}.")
 AT_ROUNDING = Verdict("converged", f"Converged, {_GAP}, where rounding allows no more.")
-DEPENDENT_COLUMNS = (
-    "Some combination of the parameters has no effect that float32 can show, as with repeated "
-    "columns. If yours should all count, centre them or use float64: the minimum may be lower."
-)
 BY_CALLBACK = Verdict("callback", f"Stopped by the callback, {_GAP}.")
 OUT_OF_EPOCHS = Verdict(
     "max_epochs", f"Stopped after `max_epochs`, {_GAP}. Go on from these parameters."
@@ -86,7 +82,13 @@ AT_A_KINK = Verdict(
 NEEDS_FLOAT64 = Verdict(
     "stalled",
     f"Stalled, {_GAP}: float32 has too few digits for this problem. Use float64, with "
-    "`jax_enable_x64`, or centre the features.",
+    "`jax_enable_x64`, or centre the features and drop any that nearly repeat others.",
+)
+UNCHECKED = Verdict(
+    "stalled",
+    "Stalled, perhaps at the minimum: float32 cannot tell whether some columns repeat or only "
+    "nearly do, and the check in float64 failed, as it does without room for the data or when a "
+    "`scan` or a callback in `loss_fn` needs float32. Drop such columns, or add a ridge penalty.",
 )
 STALLED = Verdict(
     "stalled",

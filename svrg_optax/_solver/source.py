@@ -1,5 +1,6 @@
 """What the solver needs from data, whether they are in memory or streamed."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -49,6 +50,8 @@ class Problem:
     loss: Loss
     layout: Layout
     args: tuple[Any, ...]
+    reading: Callable[[], Any] = contextlib.nullcontext  # The context in which a loader runs.
+    wide: bool = False  # Whether to compute in float64 even where the loss asks for less.
 
     def trace(self, batch: Any, mesh: Mesh | None) -> tuple[tracing.Traced, float]:
         """`(x, batch) -> (value, gradient, weight)` for batches of this shape, and its `eps`."""
@@ -64,6 +67,8 @@ class Problem:
 
         x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
         traced, shapes = tracing.trace(value_and_weight, x, batch, shared=self.args)
+        if self.wide:
+            return put(traced.with_gradient().widened(x, batch), mesh), self.layout.eps
         eps = max(self.layout.eps, float(jnp.finfo(shapes[0].dtype).eps))
         return put(traced.with_gradient(), mesh), eps
 

@@ -9,9 +9,13 @@ gap from a whole, fully solved model is trusted. The verdict is the first of the
     stalled     Steps keep ending on a kink of the loss.
     stalled     Steps stay idle, with a gap that is not negligible.
 
+In float32, a gap that rests on rounding must also hold in float64 (see `recheck.py`).
+
 A step is idle if it changes the objective by no more than its rounding, and leaves the gap within a
 factor of 2.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -30,10 +34,15 @@ _MOST_KINKS = 3  # A smooth loss with a sharp bend may look kinked once or twice
 
 class StoppingRule:
     def __init__(
-        self, objective: Objective, curvature: Curvature, start: Point, tol: float
+        self,
+        objective: Objective,
+        curvature: Curvature,
+        start: Point,
+        tol: float,
+        gap_in_float64: Callable[[Point], float],
     ) -> None:
         self._objective, self._curvature, self._start, self._tol = objective, curvature, start, tol
-        self._rays = RayTest(objective, curvature, start, tol)
+        self._rays, self._gap_in_float64 = RayTest(objective, curvature, start, tol), gap_in_float64
         self._idle_steps, self._value_to_beat = 0, np.inf
         self._gaps: list[float] = []  # Since the objective last fell by more than its rounding.
 
@@ -51,9 +60,10 @@ class StoppingRule:
         if self._rays.has_no_minimum(point, newton.end, gap, is_stuck):
             return result.UNBOUNDED
         if newton.is_trusted and self._meets_tol(newton) and is_borne_out:
-            return self._with_caveat(result.CONVERGED, newton)
-        if newton.is_trusted and self._idle_steps >= _IDLE_AT_ROUNDING and self._is_rounding(point):
-            return self._with_caveat(result.AT_ROUNDING, newton)
+            return self._confirmed(result.CONVERGED, newton)
+        is_idle = self._idle_steps >= _IDLE_AT_ROUNDING
+        if newton.is_trusted and is_idle and self._is_rounding(point, self._gaps[-2:]):
+            return self._confirmed(result.AT_ROUNDING, newton)
         if is_stuck and newton.kinks:
             return result.AT_A_KINK
         if is_stalled:
@@ -79,17 +89,28 @@ class StoppingRule:
     def _meets_tol(self, newton: Newton) -> bool:
         return self._curvature.residual(newton.point, newton.gap) <= self._tol
 
-    def _is_rounding(self, point: Point) -> bool:
-        """Whether the last two gaps are negligible, or the whole objective has fallen to 0."""
+    def _is_rounding(self, point: Point, gaps: list[float]) -> bool:
+        """Whether the `gaps` are negligible, or the whole objective has fallen to 0."""
         precision, curvature = self._objective.precision, self._curvature
-        if max(self._gaps[-2:]) <= precision.negligible * curvature.scale(point):
+        if max(gaps) <= precision.negligible * curvature.scale(point):
             return True
         fallen_from = min(self._start.value, curvature.signal * self._objective.data.examples)
-        left = abs(point.value) + self._gaps[-1]
+        left = abs(point.value) + gaps[-1]
         return left <= precision.negligible * precision.eps**0.5 * fallen_from
 
-    def _with_caveat(self, verdict: Verdict, newton: Newton) -> Verdict:
-        """In float32, columns that nearly repeat cannot be told from columns that do."""
-        if self._objective.precision.is_single and newton.is_singular():
-            return verdict._replace(message=f"{verdict.message} {result.DEPENDENT_COLUMNS}")
-        return verdict
+    def _confirmed(self, verdict: Verdict, newton: Newton) -> Verdict:
+        """Where float32's rounding may hide a way down, the gap in float64 decides."""
+        if not self._objective.precision.is_single:
+            return verdict
+        is_singular = newton.is_singular()
+        if not (is_singular or verdict is result.AT_ROUNDING):
+            return verdict
+        gap = self._gap_in_float64(newton.point)
+        if not np.isfinite(gap) and not is_singular:
+            return verdict
+        newton.gap = gap
+        if self._meets_tol(newton):
+            return verdict
+        if self._is_rounding(newton.point, [gap]):
+            return result.AT_ROUNDING
+        return result.NEEDS_FLOAT64 if np.isfinite(gap) else result.UNCHECKED

@@ -73,8 +73,13 @@ class Stream:
         return self._losses[key]
 
     def _read(self) -> Iterator[Batch]:
-        for batch in self._problem.loss.read(self._open()):
+        with self._problem.reading():
+            stream = self._problem.loss.read(self._open())
+            batch = next(stream, None)
+        while batch is not None:
             yield batch._replace(data=self._place(batch.data))
+            with self._problem.reading():
+                batch = next(stream, None)
 
     def _place(self, data: Any) -> Any:
         mesh, data = self.mesh, devices.outside_mesh(devices.from_host)(data)

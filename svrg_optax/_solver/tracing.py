@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -53,6 +54,16 @@ class Traced:
         code, constants = _differentiate(self.code)
         return Traced([*constants, *self.constants], self.shared, code)
 
+    def widened(self, *args: Any) -> "Traced":
+        """The same function of such `args`, with every float in float64."""
+
+        def function(*inputs: Any) -> Any:
+            *args, old = inputs
+            leaves = jax.tree.leaves((args, old.shared))
+            return tuple(_evaluate_wide(old.code.jaxpr, *old.constants, *leaves))
+
+        return trace(function, *args, shared=self, with_rules=False)[0]
+
     def cost(self) -> tuple[float, float]:
         """The cost of one call by itself, and of one among many under `vmap`."""
         alone = among_many = 1.0
@@ -88,6 +99,31 @@ def trace(
 
 def _evaluate(code: _Code, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(code.jaxpr, [], *inputs)
+
+
+def _evaluate_wide(jaxpr: Any, *inputs: Any) -> list[Any]:
+    """Widens each operation's inputs, and each dtype among its settings, such as a cast's."""
+    is_float = lambda dtype: isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
+    constants, jaxpr = getattr(jaxpr, "consts", ()), _without_constants(jaxpr)
+    values = dict(zip(jaxpr.invars, [*constants, *inputs], strict=True))
+
+    def read(variable: Any) -> Any:
+        value = variable.val if isinstance(variable, core.Literal) else values[variable]
+        return jnp.asarray(value, np.float64) if is_float(variable.aval.dtype) else value
+
+    for equation in jaxpr.eqns:
+        primitive, settings, operands = (
+            equation.primitive,
+            equation.params,
+            map(read, equation.invars),
+        )
+        if primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call"):
+            results = _evaluate_wide(settings.get("call_jaxpr") or settings["jaxpr"], *operands)
+        else:
+            wide = {name: np.dtype(float) for name in settings if is_float(settings[name])}
+            results = primitive.bind(*operands, **settings | wide)
+        values.update(zip(equation.outvars, jax.tree.leaves(results), strict=True))
+    return [*map(read, jaxpr.outvars)]
 
 
 def _without_constants(jaxpr: Any) -> Any:

@@ -178,18 +178,16 @@ def test_a_python_float_takes_the_dtype_of_the_other_parameters(w, dtype):
     assert_solved(result, newton(squared, X, Y), atol=1e-12 if dtype == "float64" else 1e-5)
 
 
-def test_a_column_that_float32_cannot_tell_from_the_intercept_is_never_silent():
+def test_a_column_that_float32_cannot_tell_from_the_intercept_stalls():
     times = 3e7 + 2 * np.round(2 * X[:, :1])  # Exact in float32.
     x, y = np.c_[times, X[:, 1:]], Y + X[:, 0]
-    assert "float64" in solve(squared, x, y, "float32").message
+    assert solve(squared, x, y, "float32").reason == "stalled"
     centred = solve(squared, x - x.mean(0), y, "float32")
-    assert "float64" not in centred.message
     assert_solved(centred, newton(squared, x - x.mean(0), y), atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_repeated_columns_converge_and_only_float32_has_a_doubt(dtype):
+def test_repeated_columns_converge(dtype):
     result = solve(squared, np.c_[X, X[:, 0]], Y, dtype)
     assert result.converged, result.message
     assert result.objective == pytest.approx(problems.value(squared, newton(squared, X, Y), X, Y))
-    assert ("repeated columns" in result.message) == (dtype == "float32")
