@@ -8,10 +8,10 @@ import jax
 import pytest
 from PIL import Image
 
-import svrg_experiments.__main__ as entry
 from svrg_experiments import presets
 from svrg_experiments.commands import findings
 from svrg_experiments.training.stopwatch import Stopwatch
+from tests.experiments.commands.test_failing import after, run
 
 
 def test_compare_prints_the_records_and_draws_them(command, tmp_path, monkeypatch):
@@ -126,11 +126,12 @@ def test_presets_hold_the_paper_s_values(name, overrides, expected):
     assert (s.augment, s.label_smoothing, s.image_size) == (True, 0.1, 224)
 
 
-def test_without_the_extra_the_command_says_what_to_install(monkeypatch):
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    monkeypatch.setattr("sys.argv", ["svrg-optax", "train"])
-    with pytest.raises(SystemExit, match=r"pip install .*\[experiments\]"):
-        entry.main()
+def test_without_the_extra_the_command_says_what_to_install():
+    """In a process of its own, since the entry point takes over the signals for good."""
+    nothing_found = "import importlib.util; importlib.util.find_spec = lambda *_: None"
+    result = run("train", program=after(nothing_found), text=True)
+    assert result.returncode == 1
+    assert re.fullmatch(r'svrg-optax: .*pip install .*\[experiments\]"\n', result.stderr)
 
 
 def test_the_version_and_the_list_of_commands_need_no_extra(command, monkeypatch):
