@@ -2,7 +2,6 @@
 
 import itertools
 import operator
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +12,8 @@ from svrg_optax._base import compat
 _MOST_EXTRA = 8
 # A stream with no `len` draws a warning after this many batches, 20 epochs of ImageNet at 256.
 _SUSPICIOUS = 100_000
+# A greater `len` stands for no end. Grain's `repeat()` gives 9e18, which batches and shards divide.
+_LONGEST_BELIEVABLE = 10**12
 
 _REMEDY = (
     "Pass one epoch, as with `itertools.islice(batches, steps)`, or use `windowed_svrg`, which "
@@ -69,7 +70,7 @@ def _is_endless(batches: Any) -> bool:
     if isinstance(batches, itertools.repeat):
         return operator.length_hint(batches, -1) < 0
     try:
-        return len(batches) >= sys.maxsize  # Grain's mark.
+        return len(batches) > _LONGEST_BELIEVABLE
     except OverflowError:
         return True
     except (TypeError, NotImplementedError) as error:
@@ -79,7 +80,11 @@ def _is_endless(batches: Any) -> bool:
 
 
 def _is_endless_grain(stage: Any) -> bool:
-    """A stage of Grain's with no `len` is endless if it repeats, or if all that it reads is."""
+    """A stage of Grain's with no `len` is endless if it repeats, or if all that it reads is.
+
+    Grain's loaders and iterators have no public way to say so. Should these private fields go, the
+    warning about a long stream is what remains.
+    """
     name = type(stage).__name__
     if not type(stage).__module__.startswith("grain.") or "Limit" in name:
         return False

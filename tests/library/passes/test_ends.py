@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import svrg_optax as svrg
+from svrg_optax._passes import ends
 from tests.library import oracles
 from tests.library.oracles import assert_close
 
@@ -80,6 +81,23 @@ def test_grain():
     limited = grain.experimental.LimitIterDataset(stream, 3)
     for batches in (finite.repeat(2), finite.repeat()[:3], limited, iter(limited), loader(1)):
         assert_close(PASSES["full_grad"](PARAMS, batches), oracles.gradient(PARAMS, *BATCHES[:3]))
+
+
+@pytest.mark.parametrize("size", [2, 4096])
+def test_grain_s_batches_of_repeated_examples(size):
+    grain = pytest.importorskip("grain")
+    batches = grain.MapDataset.range(5).repeat()[3::64].batch(size)
+    stream = batches.to_iter_dataset()
+    for endless in (batches, stream, iter(stream), stream.batch(2)):
+        with pytest.raises(ValueError, match="has no end"):
+            ends.declared_length(endless)
+
+
+def test_a_huge_data_set_is_believed():
+    grain = pytest.importorskip("grain")
+    examples = grain.MapDataset.range(6 * 10**9)
+    assert ends.declared_length(examples.batch(1000)) == 6 * 10**6
+    assert ends.declared_length(examples.to_iter_dataset().batch(1000)) is None
 
 
 def test_a_long_stream_with_no_len_draws_a_warning(monkeypatch):
