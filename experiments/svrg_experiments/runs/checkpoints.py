@@ -46,6 +46,16 @@ class Saved(NamedTuple):
         return max(self.epochs * steps_per_epoch, self.steps)
 
 
+class _Manager(ocp.CheckpointManager):
+    def reached_preemption(self, step: int) -> bool:
+        """Leaves SIGTERM to `machines/stopping.py`.
+
+        Orbax would tell JAX that the job is at the checkpoint's number. After a signal during the
+        save, JAX would then plan to stop at a point that the run has long passed.
+        """
+        return False
+
+
 def saved(run: Path) -> Saved:
     return Saved(latest_epoch(run), max(folder.numbers(run, WITHIN), default=0))
 
@@ -111,7 +121,7 @@ def write(
     directory = run.resolve() / kind
     processes.on_first(lambda: folder.make(directory))  # Before another host looks for it.
     try:
-        with ocp.CheckpointManager(directory, options=options) as manager:
+        with _Manager(directory, options=options) as manager:
             args = ocp.args.StandardSave(tree)
             manager.save(number, args=args, force=True, custom_metadata=record)
     except Exception as error:  # Orbax and TensorStore wrap the system's error in many types.

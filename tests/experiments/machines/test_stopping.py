@@ -166,6 +166,22 @@ def test_a_real_signal(count, chosen, workers, whole, command, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_signal_during_a_save_stops_both_processes_after_it(whole, command, tmp_path):
+    marker, out = tmp_path / "marker", tmp_path / "cut"
+    slow_save = (
+        "import pathlib, time, orbax.checkpoint as ocp; save = ocp.Checkpointer.save; "
+        "ocp.Checkpointer.save = lambda *args, **options: "
+        f"(pathlib.Path({str(marker)!r}).touch(), time.sleep(3), save(*args, **options))[-1]"
+    )
+    line = f"{LONG} --out {out}"
+    for status, output in job(line, setting_up=2 * [slow_save], meanwhile=signalling(marker, [1])):
+        assert (status, "Traceback" in output) == (143, False), output
+        assert "Stopped by SIGTERM, with 1 of 2 epochs saved" in output
+    command(line)
+    assert_same_curve(out, whole)
+
+
+@pytest.mark.slow
 def test_with_nothing_to_save_a_signal_does_not_wait_for_the_program(tmp_path):
     marker = tmp_path / "marker"
     stuck = (
