@@ -2,16 +2,26 @@
 here first."""
 
 import dataclasses
+import json
 import os
 import socket
 import time
+from typing import Any
 
 import jax
+from jax._src.distributed import global_state
 
 from svrg_experiments.errors import UsageError
 
 PATIENCE_SECONDS = 300  # As long as JAX waits for the other processes.
 _REMARK_SECONDS = 10
+# With these a user, a scheduler or a container limits the GPUs that a process sees.
+_GPU_LISTS = (
+    "CUDA_VISIBLE_DEVICES",
+    "NVIDIA_VISIBLE_DEVICES",
+    "ROCR_VISIBLE_DEVICES",
+    "HIP_VISIBLE_DEVICES",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,9 +30,10 @@ class Hosts:
 
     distributed: bool = False
     """Join the other hosts of a TPU pod or a Slurm job, which JAX detects. Under Slurm, start a
-    task for each GPU."""
+    task for each GPU, with --gpus-per-node and not --gpus-per-task."""
     coordinator: str | None = None
-    """HOST:PORT of process 0, to join other hosts without detection."""
+    """HOST:PORT of process 0, to join other hosts without detection. Processes on one host take
+    one GPU each."""
     num_processes: int | None = None
     """How many processes meet at the coordinator."""
     process_id: int | None = None
@@ -37,9 +48,11 @@ def join(hosts: Hosts) -> None:
     coordinator, count, index = hosts.coordinator, hosts.num_processes, hosts.process_id
     if coordinator is not None and count is not None and index is not None:
         _meet(coordinator, count, index)
+        _divide_gpus(count, index)
     elif (coordinator, count, index) != (None, None, None):
         raise UsageError("--coordinator, --num-processes and --process-id go together")
     elif hosts.distributed:
+        _check_slurm()
         try:
             jax.distributed.initialize()
         except (KeyError, RuntimeError, ValueError) as error:
@@ -72,6 +85,39 @@ def _meet(coordinator: str, count: int, index: int) -> None:
         )
     except (RuntimeError, ValueError) as error:
         raise UsageError(f"Cannot join the job at {coordinator}: {error}") from error
+
+
+def _divide_gpus(count: int, index: int) -> None:
+    """Processes that see the same GPUs take one each, as JAX has them do under Slurm.
+
+    Each would otherwise take them all. This must precede the first use of a device, so they compare
+    notes through the coordinator's store, which has no public name. Orbax reaches it in this way.
+    """
+    store: Any = global_state.client
+    view = json.dumps([socket.gethostname(), *map(os.environ.get, _GPU_LISTS)])
+    store.key_value_set(f"svrg-optax/gpus/{index}", view)
+    read = lambda i: store.blocking_key_value_get(f"svrg-optax/gpus/{i}", 1000 * PATIENCE_SECONDS)
+    sharing = [i for i in range(count) if read(i) == view]
+    if len(sharing) > 1 and not _sees_one_gpu() and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        for platform in ("cuda", "rocm"):
+            jax.config.update(f"jax_{platform}_visible_devices", str(sharing.index(index)))
+
+
+def _check_slurm() -> None:
+    """JAX gives a node's task n the GPU n, which a task that sees only its own does not have."""
+    given = os.environ.get
+    shares_nodes = given("SLURM_NTASKS") != given("SLURM_STEP_NUM_NODES")
+    is_confined = given("SLURM_GPUS_PER_TASK") and _sees_one_gpu()
+    if shares_nodes and is_confined and not given("JAX_LOCAL_DEVICE_IDS"):
+        raise UsageError(
+            "With Slurm's --gpus-per-task, a task sees one GPU, and JAX looks for another. Use "
+            "--gpus-per-node N with --ntasks-per-node N in its place"
+        )
+
+
+def _sees_one_gpu() -> bool:
+    lists = (os.environ.get(name) or "all" for name in _GPU_LISTS)
+    return any(gpus not in ("all", "void") and "," not in gpus for gpus in lists)
 
 
 def _check_port(interface: str, port: int) -> None:

@@ -7,7 +7,7 @@ import pytest
 from tests.experiments.commands.test_failing import after
 from tests.experiments.machines.test_shard_state import RUN, assert_same_curve
 from tests.experiments.runs.test_train_command import SMALL, curve
-from tests.processes import outcomes
+from tests.processes import outcomes, run_together
 
 pytestmark = pytest.mark.slow
 
@@ -47,6 +47,46 @@ def test_clocks_that_disagree_about_a_checkpoint(tmp_path, setting_up):
     succeed(SMALL, "--checkpoint-seconds", 1000, "--out", tmp_path, setting_up=setting_up)
     assert len(curve(tmp_path)) == 3
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["3"]
+
+
+def test_several_processes_keep_no_compiled_programs_by_default(tmp_path):
+    """Process 0 alone would write them, and later skip compilations that the others run."""
+
+    def home(index):
+        return (
+            "import os; del os.environ['JAX_COMPILATION_CACHE_DIR']; "
+            f"os.environ['XDG_CACHE_HOME'] = {str(tmp_path / f'home{index}')!r}"
+        )
+
+    succeed(SMALL, "--out", tmp_path / "run", setting_up=(home(0), home(1)))
+    assert not list(tmp_path.glob("home*/svrg-optax/*"))
+
+
+def test_processes_that_see_the_same_gpus_take_one_each():
+    cases = [  # A host, its variables, and the GPUs that JAX is then told to use.
+        ("a", {}, "0"),
+        ("b", {}, "all"),
+        ("a", {}, "1"),
+        ("a", {"CUDA_VISIBLE_DEVICES": "2,3"}, "all"),
+        ("a", {"JAX_LOCAL_DEVICE_IDS": "4,5"}, "4,5"),
+    ]
+
+    def arguments(address, index):
+        host, variables, _ = cases[index]
+        program = f"""if True:
+            import os, socket, jax
+            from svrg_experiments.machines import hosts
+            socket.gethostname = lambda: {host!r}
+            for name in hosts._GPU_LISTS:
+                os.environ.pop(name, None)
+            os.environ.update({variables})
+            hosts.join(hosts.Hosts(False, {address!r}, {len(cases)}, {index}))
+            print("GPUs:", jax.config.values["jax_cuda_visible_devices"])
+        """
+        return ["-c", program]
+
+    for output, (*_, expected) in zip(run_together(arguments, len(cases)), cases, strict=True):
+        assert f"GPUs: {expected}" in output.splitlines()
 
 
 def test_compare(command, tmp_path):

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from svrg_experiments.errors import UsageError
 from svrg_experiments.machines import hosts, processes
 from svrg_experiments.runs import folder
 from tests.experiments.runs.test_train_command import SMALL
@@ -40,6 +41,23 @@ def test_a_mistake_in_the_flags(flags, message, command, tmp_path):
         line = f"{SMALL} {others} {flags.format(taken.getsockname()[1])} --out"
         assert message in command(line, tmp_path / "run", fails=True)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_refused"),
+    [
+        ({}, True),
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, False),  # As with --gpu-bind none.
+        ({"SLURM_NTASKS": "2"}, False),
+        ({"JAX_LOCAL_DEVICE_IDS": "0"}, False),
+    ],
+)
+def test_slurm_s_gpus_per_task_is_refused_where_it_breaks(changes, is_refused, monkeypatch):
+    step = {"SLURM_NTASKS": "8", "SLURM_STEP_NUM_NODES": "2", "SLURM_GPUS_PER_TASK": "1"}
+    for name, value in (step | {"CUDA_VISIBLE_DEVICES": "0"} | changes).items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(UsageError, match="--gpus-per-node" if is_refused else "found no TPU pod"):
+        hosts.join(hosts.Hosts(distributed=True))
 
 
 def test_gpus_that_slurm_gave_and_the_job_does_not_use_are_reported(monkeypatch):
