@@ -112,7 +112,9 @@ def table(record: Result) -> str:
     """The first row has AdamW's seconds, and the others ratios to those."""
     columns = [result["seconds"] for result in record["results"]]
     rows = [["tracing and compiling", *(f"{x['arrays']:,} arrays" for x in record["results"])]]
-    cell = lambda x, name: f"{x[name]:.1f} s" if name == BASELINE else f"{x[name] / x[BASELINE]:.1f}"
+    cell = lambda x, name: (
+        f"{x[name]:.1f} s" if name == BASELINE else f"{x[name] / x[BASELINE]:.1f}"
+    )
     return as_markdown(rows + [[name, *(cell(x, name) for x in columns)] for name in columns[0]])
 
 

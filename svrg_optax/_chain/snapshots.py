@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding
 from svrg_optax._base import checks, mesh_axes, offloading, precision
 from svrg_optax._chain import finding, fp8, placement
 from svrg_optax._chain.states import SVRGState
-from svrg_optax._storage import flax_axes, fusion
+from svrg_optax._storage import cpu, flax_axes, fusion
 
 
 class SnapshotStatus(NamedTuple):
@@ -77,7 +77,7 @@ def take_snapshot(
     placement.check_chain(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
     if _unbox(state.count).ndim:
-        remedy += " The state is stacked, as for `pmap`, so replicate or stack this in the same way."
+        remedy += " The state is stacked, as for `pmap`, so replicate or stack this too."
     params, full_grad = (fp8.trained(x, like=state.snapshot) for x in (params, full_grad))
     params, full_grad = offloading.fetched((params, full_grad))
     params = checks.aligned("params", params, state.snapshot, remedy)
@@ -179,7 +179,7 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
         leaves, structure = jax.tree.flatten(state.mean)
         trained = [rows is not None for rows in state.table]
     if per_leaf:
-        return jax.tree.unflatten(structure, list(jnp.unstack(values, axis=-1)))
+        return jax.tree.unflatten(structure, cpu.unstacked(values))
     if not leaves:
         return values.sum(axis=-1)
     sizes = np.array([leaf.size for leaf in leaves], float) * trained

@@ -150,9 +150,10 @@ def _is_storable(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Ar
             grad = precision.rounded(grad, dtype)
         return jnp.isfinite(grad.sum())  # Faster than a test of each value.
 
-    finite = jnp.array(fusion.map_leaves(is_finite, state.table, grads), bool).all()
-    storable = valid & mesh_axes.all_over_shards(finite, like=state.filled)
-    return cpu.computed_apart(lambda: storable)  # Once, and not in every leaf's kernel.
+    flags = jnp.array(fusion.map_leaves(is_finite, state.table, grads), bool)
+    # Keeps a CPU from making one huge kernel of all the tests, and repeating it for every leaf.
+    agreed = lambda: valid & mesh_axes.all_over_shards(flags.all(), like=state.filled)
+    return cpu.computed_apart(agreed)
 
 
 def _check_size(params: list[Any], count: int, dtype: DTypeLike | None, limit: int | None) -> None:

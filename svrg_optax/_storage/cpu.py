@@ -26,24 +26,27 @@ def computed_apart(function: Callable[[], Any]) -> Any:
 
 
 @jax.jit
-def unstacked(vector: jax.Array) -> list[jax.Array]:
-    """Returns `list(vector)`, for a kernel of each leaf to read its own entry.
+def unstacked(values: jax.Array) -> list[jax.Array]:
+    """Splits the last axis, which has an entry for each leaf.
 
-    Leaves of one shape share a compiled kernel, unless each has another constant position in it.
-    So the positions are operands: behind a barrier, and in pairs, since XLA inlines a lone number.
+    Leaves of one shape share a compiled kernel, unless each has its own constant position in it.
+    So the positions are operands: behind a barrier, and in arrays, since XLA inlines a lone number.
     """
 
     def by_operand() -> list[jax.Array]:
-        entries = computed_apart(lambda: vector)
-        pairs = jax.lax.optimization_barrier([np.int32([i, i + 1]) for i in range(len(vector))])
-        return [_entry(entries, pair) for pair in pairs]
+        ready = computed_apart(lambda: values)
+        positions = [np.array([i, 0], np.int32) for i in range(values.shape[-1])]
+        return [_entry(ready, position) for position in jax.lax.optimization_barrier(positions)]
 
-    return jax.lax.platform_dependent(cpu=by_operand, default=lambda: list(vector))
+    plain = lambda: list(jnp.unstack(values, axis=-1))
+    return jax.lax.platform_dependent(cpu=by_operand, default=plain)
 
 
 @jax.jit
-def _entry(vector: jax.Array, pair: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_index_in_dim(vector, pair[0], keepdims=False, allow_negative_indices=False)
+def _entry(values: jax.Array, position: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(
+        values, position[0], -1, False, allow_negative_indices=False
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -22,4 +22,6 @@ def all_of(flags: Iterable[jax.Array]) -> jax.Array:
     CPU ignores a barrier, and a `cond` makes a GPU's host wait.
     """
     flags = list(flags)
-    return flags[0] if len(flags) == 1 else jax.lax.sort(jnp.array([*flags, True]), is_stable=False)[0]
+    return (
+        flags[0] if len(flags) == 1 else jax.lax.sort(jnp.array([*flags, True]), is_stable=False)[0]
+    )
