@@ -88,8 +88,8 @@ def take_snapshot(
     def store(state: Any) -> tuple[None, Any]:
         old = _Snapshot(*(getattr(state, name) for name in _Snapshot._fields))
         # A step that was compiled for the state's shardings, as by `pmap`, may refuse any others.
-        in_place = jax.jit(_replaced, out_shardings=jax.tree.map(_sharding_on_a_mesh, old))
-        return None, state._replace(**in_place(old, params, full_grad)._asdict())
+        replace = jax.jit(_replaced, out_shardings=jax.tree.map(_sharding_if_split, old))
+        return None, state._replace(**replace(old, params, full_grad)._asdict())
 
     _, new = offloading.on_the_device(store, state)
 
@@ -207,9 +207,11 @@ def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:
         )
 
 
-def _sharding_on_a_mesh(leaf: Any) -> NamedSharding | None:
+def _sharding_if_split(leaf: Any) -> NamedSharding | None:
+    """A whole array is free to follow the parameters: a jitted `init` replicates its zeros."""
     sharding = None if checks.is_traced(leaf) else getattr(leaf, "sharding", None)
-    return sharding if isinstance(sharding, NamedSharding) else None
+    is_split = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
+    return sharding if is_split else None
 
 
 def _replaced(old: _Snapshot, params: optax.Params, full_grad: optax.Updates) -> _Snapshot:

@@ -86,14 +86,14 @@ def test_a_replicated_state_asks_for_a_replicated_gradient():
         svrg.take_snapshot(jax.pmap(TX.init)(params), params, jnp.ones(3))
 
 
-@pytest.mark.parametrize("specs", [(P(), P("data")), (P("data"), P())], ids=["whole", "split"])
-def test_a_step_with_fixed_shardings_takes_the_new_state(specs):
+@pytest.mark.parametrize("spec", [P(), P(None, "data")], ids=["whole", "split otherwise"])
+def test_a_step_with_fixed_shardings_takes_a_spread_state(spec):
     mesh, tx = Mesh(np.array(jax.devices()), ("data",)), svrg.alpha_svrg(1.0)
-    ours, theirs = (NamedSharding(mesh, spec) for spec in specs)
-    params = jax.device_put(np.arange(16, dtype="f4"), theirs)
+    ours, theirs = NamedSharding(mesh, P("data")), NamedSharding(mesh, spec)
+    params = jax.device_put(np.arange(64, dtype="f4").reshape(8, 8), theirs)
     state = tx.init(params)
     shardings = jax.tree.map(lambda _: NamedSharding(mesh, P()), state)
     shardings = shardings._replace(snapshot=ours, full_grad=ours)
     state = svrg.take_snapshot(jax.device_put(state, shardings), params, 2 * params)
-    step = lambda state: tx.update(jnp.ones(16), state, snapshot_grads=jnp.ones(16))[0]
-    assert_close(jax.jit(step, in_shardings=(shardings,))(state), 2 * np.arange(16))
+    step = lambda state: tx.update(jnp.ones((8, 8)), state, snapshot_grads=jnp.ones((8, 8)))[0]
+    assert_close(jax.jit(step, in_shardings=(shardings,))(state), 2 * np.arange(64).reshape(8, 8))
