@@ -3,9 +3,11 @@
 import functools
 import gc
 import json
+import multiprocessing
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -88,9 +90,9 @@ CONTENDERS: dict[str, Contender] = {
 }
 
 
-def seconds(contender: Contender, params: Params) -> float:
+def seconds(name: str, arrays: int) -> float:
     """The processor's time, on all threads, with nothing traced or compiled before."""
-    work = contender(params)
+    work = CONTENDERS[name](model(arrays))
     jax.clear_caches()
     gc.collect()
     start = time.process_time()
@@ -98,14 +100,19 @@ def seconds(contender: Contender, params: Params) -> float:
     return time.process_time() - start
 
 
-def measure(names: list[str], arrays: int) -> Result:
+def warm_up() -> None:
+    """A process's first program also starts the compiler."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    seconds(BASELINE, 2)
+
+
+def measure(pool: Executor, names: list[str], arrays: int) -> Result:
     """Every ratio depends on AdamW's time, so that is the median of three, spread over the run."""
-    params, half = model(arrays), len(names) // 2
-    baseline, times = [seconds(CONTENDERS[BASELINE], params)], {}
-    for part in (names[:half], names[half:]):
-        times |= {name: seconds(CONTENDERS[name], params) for name in part}
-        baseline.append(seconds(CONTENDERS[BASELINE], params))
-    return {"arrays": arrays, "seconds": {BASELINE: statistics.median(baseline), **times}}
+    half = len(names) // 2
+    order = [BASELINE, *names[:half], BASELINE, *names[half:], BASELINE]
+    times = list(zip(order, pool.map(seconds, order, [arrays] * len(order)), strict=True))
+    baseline = statistics.median(taken for name, taken in times if name == BASELINE)
+    return {"arrays": arrays, "seconds": dict(times) | {BASELINE: baseline}}
 
 
 def table(record: Result) -> str:
@@ -121,19 +128,22 @@ def table(record: Result) -> str:
 def main(
     arrays: tuple[int, ...] = (30, 300, 1000),
     only: tuple[str, ...] = ("",),
+    workers: int = 2,
     out: Path = Path("runs/compiling.json"),
 ) -> None:
-    """Measures for each number of ARRAYS the contenders whose names contain a word of ONLY."""
+    """Measures for each number of ARRAYS the contenders whose names contain a word of ONLY.
+
+    WORKERS processes share the work. Each counts only its own time.
+    """
     names = [name for name in CONTENDERS if name != BASELINE and any(x in name for x in only)]
     if not names:
         raise SystemExit(f"--only matches none of: {'; '.join(list(CONTENDERS)[1:])}")
-    jax.config.update("jax_enable_compilation_cache", False)
-    seconds(CONTENDERS[BASELINE], model(2))  # The first program also starts the compiler.
     record: Result = {"machine": machine({"jax", "optax"}), "results": []}
     out.parent.mkdir(parents=True, exist_ok=True)
-    for count in arrays:
-        record["results"].append(measure(names, count))
-        out.write_text(json.dumps(record, indent=1) + "\n", "utf-8")
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), warm_up) as pool:
+        for count in arrays:
+            record["results"].append(measure(pool, names, count))
+            out.write_text(json.dumps(record, indent=1) + "\n", "utf-8")
     print(table(record))
 
 

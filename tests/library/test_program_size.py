@@ -110,6 +110,5 @@ def test_every_transformation_is_here():
 def test_more_arrays_add_few_operations_and_no_kernels(name):
     program, limit = PROGRAMS[name]
     added = growth(program)
-    print(name, added.operations / growth(ADAMW).operations, added.kernels)
     assert 0 < added.operations < limit * growth(ADAMW).operations
     assert added.kernels < (MANY - FEW) / 2
