@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding
 from svrg_optax._base import checks, mesh_axes, offloading, precision
 from svrg_optax._chain import finding, fp8, placement
 from svrg_optax._chain.states import SVRGState
-from svrg_optax._storage import flax_axes, fusion
+from svrg_optax._storage import cpu, flax_axes, fusion
 
 
 class SnapshotStatus(NamedTuple):
@@ -77,9 +77,7 @@ def take_snapshot(
     placement.check_chain(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
     if _unbox(state.count).ndim:
-        remedy += (
-            " The state is stacked, as for `pmap`, so replicate or stack this in the same way."
-        )
+        remedy += " The state is stacked, as for `pmap`, so replicate or stack this too."
     params, full_grad = (fp8.trained(x, like=state.snapshot) for x in (params, full_grad))
     params, full_grad = offloading.fetched((params, full_grad))
     params = checks.aligned("params", params, state.snapshot, remedy)
@@ -90,8 +88,8 @@ def take_snapshot(
     def store(state: Any) -> tuple[None, Any]:
         old = _Snapshot(*(getattr(state, name) for name in _Snapshot._fields))
         # A step that was compiled for the state's shardings, as by `pmap`, may refuse any others.
-        in_place = jax.jit(_replaced, out_shardings=jax.tree.map(_sharding_on_a_mesh, old))
-        return None, state._replace(**in_place(old, params, full_grad)._asdict())
+        replace = jax.jit(_replaced, out_shardings=jax.tree.map(_sharding_if_split, old))
+        return None, state._replace(**replace(old, params, full_grad)._asdict())
 
     _, new = offloading.on_the_device(store, state)
 
@@ -181,7 +179,7 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
         leaves, structure = jax.tree.flatten(state.mean)
         trained = [rows is not None for rows in state.table]
     if per_leaf:
-        return jax.tree.unflatten(structure, list(jnp.unstack(values, axis=-1)))
+        return jax.tree.unflatten(structure, cpu.unstacked(values))
     if not leaves:
         return values.sum(axis=-1)
     sizes = np.array([leaf.size for leaf in leaves], float) * trained
@@ -209,9 +207,11 @@ def _check_dtypes(path: Any, stored: Any, param: Any, grad: Any) -> None:
         )
 
 
-def _sharding_on_a_mesh(leaf: Any) -> NamedSharding | None:
+def _sharding_if_split(leaf: Any) -> NamedSharding | None:
+    """A whole array is free to follow the parameters: a jitted `init` replicates its zeros."""
     sharding = None if checks.is_traced(leaf) else getattr(leaf, "sharding", None)
-    return sharding if isinstance(sharding, NamedSharding) else None
+    is_split = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
+    return sharding if is_split else None
 
 
 def _replaced(old: _Snapshot, params: optax.Params, full_grad: optax.Updates) -> _Snapshot:
