@@ -41,7 +41,7 @@ class Position(NamedTuple):
     """What the next call is for."""
 
     recording: jax.Array  # Whether the window still lacks rows.
-    count: jax.Array  # The real steps so far, and while recording, also the rows recorded.
+    counter: jax.Array  # The real steps so far, and while recording, also the rows recorded.
     waited: jax.Array  # The calls since the turn was due.
     strikes: jax.Array  # Grows with each window in a row that fails as a hopeless one would.
     fingerprints: jax.Array  # Of each leaf of the parameters, at the window's first call.
@@ -49,14 +49,14 @@ class Position(NamedTuple):
 
     def step(self, window: int) -> jax.Array:
         """The real step that the call takes or records for. Rows are recorded last to first."""
-        mirrored = self.count + (window - 1) - 2 * (self.count % window)
-        return jnp.where(self.recording, mirrored, self.count)
+        mirrored = self.counter + (window - 1) - 2 * (self.counter % window)
+        return jnp.where(self.recording, mirrored, self.counter)
 
     def is_first_call(self, window: int) -> jax.Array:
-        return self.recording & (self.count % window == 0)
+        return self.recording & (self.counter % window == 0)
 
     def expects_turn(self, window: int) -> jax.Array:
-        return ~self.recording & (self.count % window == 0)
+        return ~self.recording & (self.counter % window == 0)
 
 
 class Evidence(NamedTuple):
@@ -103,11 +103,11 @@ def decide(position: Position, evidence: Evidence, window: int) -> Decision:
         strikes = jnp.where(happened, its_strikes, strikes)
     starts_training = at_turn & trains
 
-    is_last_row = position.count % window == window - 1
-    count = jnp.where(waits, position.count, position.count + 1)
+    is_last_row = position.counter % window == window - 1
+    counter = jnp.where(waits, position.counter, position.counter + 1)
     next_position = Position(
         recording=jnp.where(position.recording, ~is_last_row, trains & is_last_row),
-        count=jnp.where(position.recording & is_last_row, count - window, count),
+        counter=jnp.where(position.recording & is_last_row, counter - window, counter),
         waited=jnp.where(waits, position.waited + 1, 0),
         # If the run goes on, hopeless windows pass with no wait, until the strikes wrap around.
         strikes=jnp.where(starts_training, strikes % _STRIKE_RANGE, position.strikes),
@@ -133,7 +133,7 @@ def from_state(state: Any) -> Position:
     shared = jnp.max(jnp.abs(notes), axis=-1, initial=0)
     return Position(
         recording=jnp.asarray(state.recording),
-        count=jnp.asarray(state.step),
+        counter=jnp.asarray(state.step),
         waited=jnp.where((notes < 0).any(axis=-1), shared // _STRIKE_RANGE, 0),
         strikes=shared % _STRIKE_RANGE,
         fingerprints=jnp.maximum(notes, 0) // _STRIKE_RANGE,
@@ -150,7 +150,7 @@ def as_fields(position: Position, applied: jax.Array) -> dict[str, jax.Array]:
     )
     return {
         "recording": position.recording,
-        "step": position.count,
+        "step": position.counter,
         "coefficients": jnp.where(position.correcting, applied, notes.astype(applied.dtype)),
         "active": position.correcting,
     }

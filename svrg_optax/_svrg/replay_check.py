@@ -37,10 +37,9 @@ def gather(
 
     def compare(leaves: Any, now: position.Position) -> position.Evidence:
         measure = skipping.traced_once_per_shape(_sums, now)
-        sums = jnp.array([measure(*leaf, now.count) for leaf in leaves], jnp.float32).reshape(-1, 4)
-        sums += jnp.zeros_like(
-            now.count, sums.dtype
-        )  # In `shard_map`, it varies as the state does.
+        sums = jnp.array([measure(*leaf, now.counter) for leaf in leaves], jnp.float32)
+        # Inside `shard_map`, these zeros make the sums vary over the same axes as the state.
+        sums = sums.reshape(-1, 4) + jnp.zeros_like(now.counter, jnp.float32)
         miss, correction, gradient = jnp.sqrt(sums[:, :3].sum(axis=0))
 
         may_be_rounding = miss <= _UNORDERED_SUMS * gradient
@@ -70,7 +69,7 @@ def nothing(now: position.Position) -> position.Evidence:
 
 
 def _sums(grad: Any, param: Any, rows: Any, mean: jax.Array, like: jax.Array) -> jax.Array:
-    """A leaf's squared miss beyond rounding, correction and record, and its parameter's size."""
+    """A leaf's squared lengths: of the miss beyond rounding, correction, record and parameter."""
     if rows is None:
         return jnp.zeros(4, jnp.float32)
     (stored,) = row_access.read([rows], [mean], jnp.uint32(0))
@@ -79,9 +78,9 @@ def _sums(grad: Any, param: Any, rows: Any, mean: jax.Array, like: jax.Array) ->
     miss = jnp.asarray(grad, recorded.dtype) - recorded
     if formats.dtype_of(stored) != recorded.dtype:
         miss = jnp.maximum(jnp.abs(miss) - formats.rounding_error(stored, recorded), 0)
-    terms = [precision.real_product(x, x) for x in (miss, recorded - mean, recorded)]
-    terms.append(jnp.zeros_like(terms[0]) if param is None else jnp.abs(precision.widen(param)))
-    terms = [x.astype(jnp.float32) for x in terms]
+    param = jnp.zeros_like(mean) if param is None else precision.widen(param)
+    parts = miss, recorded - mean, recorded, param
+    terms = [precision.real_product(x, x).astype(jnp.float32) for x in parts]
     # One sum for all four compiles fastest. An accelerator merges four, and needs no stack for it.
     together = lambda: jnp.stack(terms).sum(axis=range(1, miss.ndim + 1))
     apart = lambda: jnp.stack([x.sum() for x in terms])

@@ -154,7 +154,7 @@ def windowed_svrg(
         if throw:
             # Always true. Every result depends on `trains`, so none can be had without the check.
             trains &= stopping.stop_if(fault, messages) == fault
-        index = (real_step % window).astype(jnp.uint32)  # Unsigned, to need no test for a sign.
+        index = (real_step % window).astype(jnp.uint32)  # A signed one costs a test in each leaf.
         table, mean, readable = _record_if(~trains, grads, state, now, index, window)
 
         def corrected() -> optax.Updates:
@@ -162,7 +162,7 @@ def windowed_svrg(
             (leaves, structure), means = jax.tree.flatten(updates), jax.tree.leaves(mean)
             scalars = index, coefficient, after.correcting
             by_leaf = zip(leaves, readable, means, strict=True)
-            return structure.unflatten(correct(*leaf, *scalars) for leaf in by_leaf)
+            return jax.tree.unflatten(structure, [correct(*leaf, *scalars) for leaf in by_leaf])
 
         step = lambda grads: inner.update(grads, state.inner_state, params, **extra_args)
         steps, inner_state = skipping.step_if(trains, step, corrected, state.inner_state)
@@ -182,11 +182,11 @@ def windowed_svrg(
 def next_call(state: WindowedSVRGState) -> tuple[jax.Array, jax.Array]:
     """Whether the next call records, and its real step. The state may be stacked, as for `pmap`."""
     now = position.from_state(_bookkeeping(state))
-    window = next((rows.shape[now.count.ndim] for rows in jax.tree.leaves(state.table)), 1)
+    window = next((rows.shape[now.counter.ndim] for rows in jax.tree.leaves(state.table)), 1)
     return now.recording | (now.waited > 0), now.step(window)
 
 
-def applied_coefficients(state: WindowedSVRGState) -> jax.Array:
+def applied_coefficients(state: Any) -> jax.Array:
     """Each leaf's coefficient in the last call, which is 0 if that corrected nothing."""
     state = _bookkeeping(state)
     return jnp.where(state.active[..., None], state.coefficients, 0)
@@ -231,7 +231,7 @@ def _record_if(
         one = skipping.traced_once_per_shape(write_leaf, now)
         pairs = [one(*x, *scalars) for x in zip(jax.tree.leaves(grads), table, means, strict=True)]
         table = row_access.like_table(table, [rows for rows, _ in pairs])
-        return table, structure.unflatten(total for _, total in pairs)
+        return table, jax.tree.unflatten(structure, [total for _, total in pairs])
 
     old = state.table, state.mean
     # A window that waits writes over row 0, and keeps its mean as the measure of a miss.
