@@ -42,8 +42,8 @@ def advance(
 
     # v has mean 0, so centring g changes no expectation. It removes the noise <mean(g), v>,
     # which outlasts convergence where weight decay keeps the mean gradient away from 0.
-    covariance = mesh_axes.as_auto(per_leaf, centred, noise, like=0)
-    variance = mesh_axes.as_auto(per_leaf, noise, noise, like=0)
+    covariance = mesh_axes.as_auto(per_leaf, centred, noise, result_like=0)
+    variance = mesh_axes.as_auto(per_leaf, noise, noise, result_like=0)
     # One overflowing batch, which `apply_if_finite` may skip, must not spoil the averages.
     usable = applied & jnp.isfinite(covariance) & jnp.isfinite(variance)
     keep = jnp.asarray(decay, dtype)

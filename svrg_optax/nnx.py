@@ -98,9 +98,7 @@ def full_grad(
 
 def take_snapshot(optimizer: nnx.Optimizer, model: nnx.Module, full_grad: nnx.State) -> None:
     """:func:`svrg_optax.take_snapshot` for an `nnx.Optimizer`, which it updates in place."""
-    params = nnx.state(model, optimizer.wrt)
-    bare = jax.tree.map(lambda x: jax.tree.leaves(x)[0], optimizer.opt_state, is_leaf=_is_variable)
-    nnx.update(optimizer.opt_state, nnx.state(snapshots.take_snapshot(bare, params, full_grad)))
+    snapshots.take_snapshot(optimizer.opt_state, nnx.state(model, optimizer.wrt), full_grad)
 
 
 @jax.tree_util.register_dataclass
@@ -140,10 +138,6 @@ def _split(model: nnx.Module, args: tuple[Any, ...], wrt: Any) -> tuple[nnx.Stat
 @jax.jit
 def _current_key(stream: jax.Array, counts: list[jax.Array]) -> jax.Array:
     return jax.random.fold_in(stream.ravel()[0], sum(count.sum() for count in counts))
-
-
-def _is_variable(node: Any) -> bool:
-    return isinstance(node, nnx.Variable)
 
 
 def _is_node(node: Any) -> bool:

@@ -38,7 +38,9 @@ TREES: dict[str, list[tuple[int, ...]]] = {
 }
 FORMATS = ("float32", "bfloat16", "int8", "int4")
 UPDATES: dict[str, Callable[[Any], optax.GradientTransformationExtraArgs]] = {
-    "window": lambda dtype: svrg.windowed_svrg(optax.adamw(1e-3), 0.5, WINDOW, dtype=dtype),
+    "window": lambda dtype: svrg.windowed_svrg(
+        optax.adamw(1e-3), 0.5, WINDOW, dtype=dtype, throw=False
+    ),
     "saga": lambda dtype: optax.chain(
         svrg.adaptive_saga(ROWS, dtype=dtype, max_bytes=2**40), optax.adamw(1e-3)
     ),

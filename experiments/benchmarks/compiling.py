@@ -68,6 +68,16 @@ def first_call(factory: Callable[..., Any], *, trees: int = 1, **keywords: Any) 
     return lambda p: functools.partial(factory(loss), *trees * [p], list(BATCHES), **keywords)
 
 
+def over_a_stack(factory: Callable[..., Any], *, trees: int = 1) -> Contender:
+    return lambda p: functools.partial(factory(loss, stacked=True), *trees * [p], BATCHES)
+
+
+def epoch(params: Params) -> Callable[[], Any]:
+    tx = optax.chain(svrg.alpha_svrg(0.5), optax.adamw(1e-3))
+    state = jax.eval_shape(tx.init, params)
+    return lambda: jax.jit(svrg.train_epoch(loss, tx)).lower(params, state, BATCHES).compile()
+
+
 CONTENDERS: dict[str, Contender] = {
     BASELINE: update(optax.adamw(1e-3)),
     "`take_snapshot`": snapshot,
@@ -87,6 +97,12 @@ CONTENDERS: dict[str, Contender] = {
     "`pmap_full_grad`": first_call(svrg.pmap_full_grad),
     "`variance_report`": first_call(svrg.variance_report, trees=2),
     "`coefficient_statistics`": first_call(svrg.coefficient_statistics, trees=2),
+    "`full_grad`, stacked": over_a_stack(svrg.full_grad),
+    "`cached_full_grad`, stacked": over_a_stack(svrg.cached_full_grad),
+    "`pmap_full_grad`, stacked": over_a_stack(svrg.pmap_full_grad),
+    "`variance_report`, stacked": over_a_stack(svrg.variance_report, trees=2),
+    "`coefficient_statistics`, stacked": over_a_stack(svrg.coefficient_statistics, trees=2),
+    "`train_epoch` with AdamW": epoch,
 }
 
 

@@ -18,9 +18,8 @@ from benchmarks import epochs
 from benchmarks.device import machine
 from benchmarks.timing import Race, Result
 from svrg_experiments.settings import Settings
-from svrg_experiments.studies import design
+from svrg_experiments.studies import catalogue, design
 from svrg_experiments.studies.cost import COST
-from svrg_experiments.studies.reproduction import REPRODUCTION
 from svrg_experiments.training.trainer import Trainer
 
 STUDIES = {name: COST[name] for name in ("table-mlp", "table-cnn", "table-many-batches")}
@@ -37,7 +36,7 @@ def _next_epoch(settings: Settings) -> Callable[[], Any]:
 
 
 def measure(name: str, rounds: int = 7) -> list[Result]:
-    study, results = (REPRODUCTION | STUDIES)[name], []
+    study, results = (catalogue.STUDIES | STUDIES)[name], []
     for panel, group in itertools.groupby(design.cells(study, {}), lambda c: c.panel):
         contenders = {cell.line: _next_epoch(cell.settings) for cell in group}
         race, (first, *others) = Race(contenders, rounds), contenders

@@ -110,8 +110,9 @@ def epochs(task: Task, settings: Settings) -> Iterator[Any]:
         batches = [tuple(array[examples] for array in task.train) for _, examples in order]
         passes = _Passes(cached_full_grad, batches, [row for row, _ in order])
         snapshots, indices = Snapshots(plan, epoch, passes, stats={}), range(len(batches))
-        twice = wrapped or method.visits > 1
-        for index in svrg.replay(indices, plan.window) if twice else indices:
+        runs = map(plan.window_of, indices[:: plan.window])
+        visits = (index for run in runs for index in method.visits * list(run))
+        for index in svrg.replay(indices, plan.window) if wrapped else visits:
             state, keywords = snapshots.before_step(state, index)
             params, opt_state = step(state.params, state.opt_state, batches[index], keywords)
             state = state._replace(params=params, opt_state=opt_state)

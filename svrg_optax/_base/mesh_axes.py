@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 
-def as_auto(function: Callable[..., Any], *args: Any, like: Any) -> Any:
+def as_auto(function: Callable[..., Any], *args: Any, result_like: Any) -> Any:
     """Calls `function(*args)` with Explicit axes treated as Auto, which allow any operation.
 
-    `like` is a prefix of the result's tree. An array in it gives its sharding to that part of the
-    result, a `PartitionSpec` is taken as it is, and a number stands for replication.
+    `result_like` is a prefix of the result's tree. An array in it gives its sharding to that part
+    of it, a `PartitionSpec` is taken as it is, and a number stands for replication.
     """
     if (mesh := _explicit_mesh(args)) is None:
         return function(*args)
     spec = lambda x: x if isinstance(x, PartitionSpec) else _spec(x)
-    shardings = jax.tree.map(lambda x: NamedSharding(mesh, spec(x)), like)
+    shardings = jax.tree.map(lambda x: NamedSharding(mesh, spec(x)), result_like)
 
     @jax.jit
     def on_mesh(*args: Any) -> Any:
@@ -41,7 +41,7 @@ def sharded_like(tree: Any, reference: Any) -> Any:
     matching = list(map(jnp.shape, leaves)) == list(map(jnp.shape, likes))
     if not matching or list(map(_spec, leaves)) == list(map(_spec, likes)):
         return tree
-    moved = as_auto(lambda leaves, _: leaves, leaves, likes, like=likes)
+    moved = as_auto(lambda leaves, _: leaves, leaves, likes, result_like=likes)
     return jax.tree.unflatten(structure, moved)
 
 

@@ -14,6 +14,7 @@ from svrg_optax._base import checks, mesh_axes, offloading, precision
 from svrg_optax._chain import finding, fp8, placement
 from svrg_optax._chain.states import SVRGState
 from svrg_optax._storage import cpu, flax_axes, fusion
+from svrg_optax._svrg import windowed
 
 
 class SnapshotStatus(NamedTuple):
@@ -138,24 +139,25 @@ def table_status(opt_state: optax.OptState) -> TableStatus:
 def window_status(opt_state: optax.OptState) -> WindowStatus:
     """Returns `(recording, step, rejected)` for the next call of :func:`windowed_svrg`'s `update`.
 
-    `step` counts the inner optimizer's steps. It is the same when a batch is recorded as when it
-    is trained on, so `jax.random.fold_in(key, step)` gives both calls the same dropout masks.
-    `rejected` counts the windows that passed uncorrected. Outside `jit`, any such window gives a
-    `RuntimeWarning`. It raises an error if :func:`check_chain` refuses the state.
+    `step` is the inner optimizer's step that the call takes or records for, so it falls while a
+    window is recorded. `jax.random.fold_in(key, step)` gives both visits to a batch the same
+    dropout masks. A window that waits to find its place counts as `recording`. `rejected` counts
+    the windows that passed uncorrected. Outside `jit`, any such window gives a `RuntimeWarning`.
+    It raises an error if :func:`check_chain` refuses the state.
 
     Args:
         opt_state: Any tree that holds the state, such as a `TrainState` or an `nnx.Optimizer`.
     """
     state = finding.find_window(opt_state)
     placement.check_chain(opt_state)
-    # Copies, which outlive a step that is given the state as a donation.
-    status = WindowStatus(*(jnp.array(_unbox(getattr(state, x))) for x in WindowStatus._fields))
+    # A copy, which outlives a step that is given the state as a donation.
+    status = WindowStatus(*windowed.next_call(state), jnp.array(_unbox(state.rejected)))
     if not checks.is_traced(status) and (rejected := int(jax.device_get(status.rejected.max()))):
         warnings.warn(
-            f"Windows that passed uncorrected: {rejected}. A gradient was not finite, or the first "
-            "step's was not the recorded one. Wrap the loader in `replay` with the same `window`, "
-            "make random keys from `window_status(...).step`, and change the parameters only "
-            "inside `windowed_svrg`.",
+            f"Windows that passed uncorrected: {rejected}. One is to be expected after a resume, a "
+            "discarded call or a gradient that is not finite. If the count keeps growing, wrap the "
+            "loader in `replay` with the same `window`, make random keys from "
+            "`window_status(...).step`, and change the parameters only inside `windowed_svrg`.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -171,7 +173,8 @@ def applied_coefficient(opt_state: optax.OptState, *, per_leaf: bool = False) ->
             the result is one scalar, the mean over all floating-point elements.
     """
     state = finding.find(opt_state)
-    values = _unbox(state.coefficients)
+    is_window = isinstance(state, windowed.WindowedSVRGState)
+    values = windowed.applied_coefficients(state) if is_window else _unbox(state.coefficients)
     if isinstance(state, SVRGState):
         leaves, structure = jax.tree.flatten(state.snapshot)
         trained = list(map(precision.is_inexact, leaves))

@@ -89,7 +89,7 @@ def correct(
     state = state._replace(mean=mean, count=optax.safe_increment(state.count))
     visit = functools.partial(_visit, observe)
     state, noise, applied = mesh_axes.as_auto(
-        visit, state, wide, index, valid, memory, ready, like=(state, mean, 0)
+        visit, state, wide, index, valid, memory, ready, result_like=(state, mean, 0)
     )
     coefficients = state_fields.leaf_means(alphas, state.coefficients.dtype)
     state = state._replace(coefficients=jnp.where(applied, coefficients, 0))

@@ -51,7 +51,7 @@ def encode(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any
         return values.astype(dtype), values
     specs = mesh_axes.specs_following(_described(grad.shape, jnp.dtype(dtype)), grad)
     quantise = functools.partial(_quantise, dtype=dtype, replaces=replaces)
-    return mesh_axes.as_auto(quantise, grad, like=(specs, grad))
+    return mesh_axes.as_auto(quantise, grad, result_like=(specs, grad))
 
 
 def _quantise(grad: jax.Array, dtype: DTypeLike, replaces: Any = None) -> tuple[Any, jax.Array]:
@@ -78,7 +78,7 @@ def decode(stored: Any, like: Any) -> jax.Array:
         codes, scales = unpacked(Quantised(*stored), like)
         return codes.astype(dtype) * scales.astype(dtype)
 
-    return mesh_axes.as_auto(multiply, *map(jnp.asarray, stored), like=like)
+    return mesh_axes.as_auto(multiply, *map(jnp.asarray, stored), result_like=like)
 
 
 def unpacked(stored: Any, like: Any) -> Any:

@@ -81,7 +81,7 @@ def encoded(grads: Any, replaces: Any) -> tuple[Any, Any]:
 def take(table: Any, like: Any, index: jax.Array) -> Any:
     """`read`, on any mesh."""
     likes = jax.tree.leaves(like)
-    return mesh_axes.as_auto(read, table, likes, index, like=mesh_axes.specs_of_a_row(table))
+    return mesh_axes.as_auto(read, table, likes, index, result_like=mesh_axes.specs_of_a_row(table))
 
 
 def read(table: Any, likes: list[jax.Array], index: Any) -> Any:

@@ -59,7 +59,7 @@ def gather(
         )
 
     leaves = list(zip(grads, params, table, means, strict=True))
-    return mesh_axes.as_auto(compare, leaves, now, like=nothing(now))
+    return mesh_axes.as_auto(compare, leaves, now, result_like=nothing(now))
 
 
 def nothing(now: position.Position) -> position.Evidence:

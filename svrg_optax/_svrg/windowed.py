@@ -236,7 +236,7 @@ def _record_if(
     old = state.table, state.mean
     # A window that waits writes over row 0, and keeps its mean as the measure of a miss.
     scalars = index, now.is_first_call(window), now.recording
-    record = lambda: mesh_axes.as_auto(write, grads, *old, *scalars, like=old)
+    record = lambda: mesh_axes.as_auto(write, grads, *old, *scalars, result_like=old)
 
     def on_a_cpu() -> tuple[Any, Any, Any]:
         table, mean = skipping.branch(due, record, old)

@@ -1,5 +1,6 @@
 """With the large parts of a state in `pinned_host`, as docs/devices.md puts them."""
 
+import functools
 import math
 import re
 
@@ -14,9 +15,10 @@ import svrg_optax as svrg
 SHAPES = [(768, 3072), (768, 12, 64), (768,)]
 ON_HOST = sum(map(math.prod, SHAPES[:2]))  # Values in a row.
 TREE, ROWS, ADAMW = 4 * sum(map(math.prod, SHAPES)), 96, optax.adamw(1e-3)
+window = functools.partial(svrg.windowed_svrg, ADAMW, 0.5, throw=False)
 TABLES = {
-    "window": svrg.windowed_svrg(ADAMW, 0.5, ROWS),
-    "window-bfloat16": svrg.windowed_svrg(ADAMW, 0.5, ROWS, dtype=jnp.bfloat16),
+    "window": window(ROWS),
+    "window-bfloat16": window(ROWS, dtype=jnp.bfloat16),
     "saga-bfloat16": optax.chain(svrg.adaptive_saga(ROWS, dtype=jnp.bfloat16), ADAMW),
 }
 
@@ -78,9 +80,9 @@ def test_a_snapshot_stays_off_a_tpu_between_steps():
 def test_the_compiler_refuses_rows_that_lie_within_its_tiles(rows, dtype):
     """The manual states this limit and the next, and can drop each when its test fails."""
     with pytest.raises(jax.errors.JaxRuntimeError, match=r"(Lane|Sublane) slic"):
-        compiled_step(svrg.windowed_svrg(ADAMW, 0.5, rows, dtype=jnp.dtype(dtype)), [(1001, 999)])
+        compiled_step(window(rows, dtype=jnp.dtype(dtype)), [(1001, 999)])
 
 
 def test_the_compiler_copies_a_whole_table_of_bytes():
-    program = compiled_step(svrg.windowed_svrg(ADAMW, 0.5, ROWS, dtype=jnp.int8))
+    program = compiled_step(window(ROWS, dtype=jnp.int8))
     assert program.memory.host_temp_size_in_bytes >= ROWS * ON_HOST

@@ -31,7 +31,9 @@ TABLES = {
     "adaptive_saga-float32": svrg.adaptive_saga(ROWS),
     "adaptive_saga-int8": svrg.adaptive_saga(ROWS, dtype=jnp.int8),
     "adaptive_saga-int4": svrg.adaptive_saga(ROWS, dtype=jnp.int4),
-    "windowed_svrg-int8": svrg.windowed_svrg(optax.adamw(1e-3), 0.5, 32, dtype=jnp.int8),
+    "windowed_svrg-int8": svrg.windowed_svrg(
+        optax.adamw(1e-3), 0.5, 32, dtype=jnp.int8, throw=False
+    ),
 }
 
 

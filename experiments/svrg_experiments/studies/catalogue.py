@@ -3,7 +3,7 @@
 from svrg_experiments.studies.design import Study, each
 from svrg_experiments.studies.paper import STUDIES_OF_THE_PAPER
 from svrg_experiments.studies.published import PUBLISHED
-from svrg_experiments.studies.reproduction import REPRODUCTION
+from svrg_experiments.studies.reproduction import REPRODUCTION, SMALL_DATA
 from svrg_experiments.studies.unpublished import UNPUBLISHED
 
 STUDIES = {
@@ -18,5 +18,6 @@ STUDIES = {
     ),
     **PUBLISHED,
     **REPRODUCTION,
+    "paper-small-data": SMALL_DATA,
     **UNPUBLISHED,
 }

@@ -57,7 +57,7 @@ _SMALL_DATA_LINES: Axis = {
     "α-SVRG": {"method": "alpha", "cached": True},
     "early α-SVRG": {"method": "early", "cached": True},
 }
-_SMALL_DATA = Study(
+SMALL_DATA = Study(
     "convnext_femto on 5,000 CIFAR-10 images, with the paper's recipe for STL-10",
     lines={**_SMALL_DATA_LINES, "baseline, 600 epochs": {"method": "baseline", "epochs": 600}},
     base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
@@ -94,5 +94,4 @@ REPRODUCTION = {
         base={**_COEFFICIENT.base, "learning_rate": 0.04},
     ),
     "paper-convnext-all": _CONVNEXT,
-    "paper-small-data": _SMALL_DATA,
 }

@@ -51,7 +51,7 @@ def test_linen(tx, parts, logical):
         shardings = nn.get_sharding(abstract, MESH)
     params, state = jax.jit(start, out_shardings=shardings)()
     update = jax.jit(lambda g, s, i: tx.update(g, s, batch_index=i), out_shardings=shardings)
-    for index in (0, 1, 2, 0):
+    for index in (2, 1, 0, 0):
         assert held(state) == parts
         updates, state = jax.block_until_ready(update(like(params, GRADS[index]), state, index))
     assert_close(jax.tree.leaves(updates)[1], GRADS.mean(axis=0), 0.02)
@@ -73,7 +73,7 @@ def test_nnx(tx, parts):
         state = nnx.state(optimizer)
         nnx.update(optimizer, jax.device_put(state, nnx.get_named_sharding(state, MESH)))
         assert held(optimizer.opt_state) == parts
-        for index in (0, 1, 2, 0):
+        for index in (2, 1, 0, 0):
             before = np.asarray(model.kernel[...])
             step(model, optimizer, like(nnx.state(model), GRADS[index]), index)
     assert_close(np.asarray(model.kernel[...]) - before, GRADS.mean(axis=0), 0.02)

@@ -28,9 +28,11 @@ def at_the_snapshot(store, grads, dtype):
     else:
         tx = windows.tx(optax.identity(), 1.0, dtype=dtype)
         tx = svrg.alpha_saga(1.0, 3, dtype=dtype) if store == "table" else tx
-        state, calls = tx.init(params), [{"batch_index": index % 3} for index in range(6)]
+        order = windows.calls(range(3))
+        state, calls = tx.init(params), [{"batch_index": index} for index in order]
+        grads = grads[order]
     update, updates = jax.jit(tx.update), []
-    for grad, keywords in zip(2 * list(grads), calls, strict=False):
+    for grad, keywords in zip(grads, calls, strict=True):
         result, state = update(grad, state, **keywords)
         updates.append(result)
     return np.stack(updates[-3:])
@@ -100,9 +102,11 @@ def test_a_stored_table_with_no_scales_opens_and_continues(dtype):
 def test_a_float8_parameter(tx, expected):
     """The gradients are 2, 6, 2 and 6. At a snapshot they are 2, and their mean is 1."""
     tree = lambda x: {"narrow": jnp.full(2, x, jnp.float8_e4m3fn), "wide": jnp.full(2, x, "f4")}
-    state, update = tx.init(tree(0)), jax.jit(lambda g, s, i: tx.update(g, s, g, **keywords(i)))
+    state = tx.init(tree(0))
+    update = jax.jit(lambda g, s, i: tx.update(g, s, tree(0), **keywords(i)))
     keywords = lambda index: {"batch_index": index, "snapshot_grad_fn": lambda _: tree(2)}
-    for index, value in enumerate([2, 6, 2, 6]):
+    is_window = isinstance(state, svrg.WindowedSVRGState)  # It records backwards.
+    for index, value in enumerate([6, 2, 2, 6] if is_window else [2, 6, 2, 6]):
         if hasattr(state, "snapshot"):
             state = svrg.take_snapshot(state, tree(0), tree(1))
         updates, state = update(tree(value), state, index % 2)

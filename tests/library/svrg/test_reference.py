@@ -70,7 +70,8 @@ def test_every_step_with_a_window_of_one_epoch(base):
         updates, state = update(grad(params, batch), state, params)
         params = optax.apply_updates(params, updates)
         flat[step] = np.concatenate([np.ravel(p) for p in params])
-    np.testing.assert_allclose(list(flat.values()), RUN[f"params_{base}"], rtol=0, atol=1e-9)
+    steps = [flat[step] for step in sorted(flat)]
+    np.testing.assert_allclose(steps, RUN[f"params_{base}"], rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("base", BASES)
