@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+# A greater `len` stands for no end. Grain's `repeat()` gives 9e18, which batches and shards divide.
+LONGEST_BELIEVABLE = 10**12
 _LEAVES_SHOWN = 8  # In an error. Nested lists have a leaf for every number.
 
 

@@ -6,14 +6,12 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from svrg_optax._base import compat
+from svrg_optax._base import checks, compat
 
 # A loader's `len` is often short by a last batch for each worker. This many more are held and used.
 _MOST_EXTRA = 8
 # A stream with no `len` draws a warning after this many batches, 20 epochs of ImageNet at 256.
 _SUSPICIOUS = 100_000
-# A greater `len` stands for no end. Grain's `repeat()` gives 9e18, which batches and shards divide.
-_LONGEST_BELIEVABLE = 10**12
 
 _REMEDY = (
     "Pass one epoch, as with `itertools.islice(batches, steps)`, or use `windowed_svrg`, which "
@@ -70,7 +68,7 @@ def _is_endless(batches: Any) -> bool:
     if isinstance(batches, itertools.repeat):
         return operator.length_hint(batches, -1) < 0
     try:
-        return len(batches) > _LONGEST_BELIEVABLE
+        return len(batches) > checks.LONGEST_BELIEVABLE
     except OverflowError:
         return True
     except (TypeError, NotImplementedError) as error:

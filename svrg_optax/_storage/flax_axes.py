@@ -103,7 +103,8 @@ def _describe(variable: Any, metadata: dict[str, Any]) -> None:
 
 
 def is_variable(node: Any) -> bool:
-    return "flax.nnx" in sys.modules and isinstance(node, sys.modules["flax.nnx"].Variable)
+    nnx = sys.modules.get("flax.nnx")
+    return nnx is not None and isinstance(node, nnx.Variable)
 
 
 @functools.cache

@@ -12,9 +12,6 @@ from svrg_optax._base import checks
 
 Batch = TypeVar("Batch")
 
-# A larger `len` stands for a stream with no end, as after Grain's `repeat()`.
-_LONGEST = 10**12
-
 
 def replay(
     batches: Iterable[Batch], window: int, *, drop_remainder: bool = False
@@ -87,7 +84,7 @@ def _known_length(batches: Any) -> int | None:
         length = len(batches)
     except (TypeError, NotImplementedError, OverflowError):
         return None
-    return length if length <= _LONGEST else None
+    return length if length <= checks.LONGEST_BELIEVABLE else None
 
 
 def _check_length(length: int, window: int, drop_remainder: bool) -> None:
