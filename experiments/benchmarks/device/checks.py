@@ -19,7 +19,7 @@ CHECKS = {
     "diagnostics": "diagnostics/test_diagnostics.py",
     "`train_epoch`": "test_train_epoch.py",
     "formats of a table": "storage/test_table_forms.py",
-    "formats of a window": "contract/test_window.py::test_formats",
+    "formats of a window": "storage/test_window_formats.py",
     "float16 and float8": "storage/test_narrow_floats.py",
     "offloading": "contract/test_every_state.py::test_a_state_in_the_host_s_memory",
     "the window's check": "svrg/test_replay_check.py",
@@ -47,7 +47,7 @@ def run(tests: str, environment: dict[str, str], *, short: bool) -> dict[str, An
             return {"passed": 0, "skipped": 0, "failed": {tests: f"No end after {_SECONDS} s"}}
         cases = list(ElementTree.parse(report).iter("testcase")) if report.exists() else []
     failed = {
-        case.attrib["name"]: problem.get("message", "")[:1000]
+        case.attrib["name"]: f"{problem.get('message', '')[:700]}\n{(problem.text or '')[-500:]}"
         for case in cases
         for problem in case
         if problem.tag in ("failure", "error")

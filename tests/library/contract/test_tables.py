@@ -20,13 +20,12 @@ import svrg_optax as svrg
 from tests.library import oracles, tables
 from tests.library.contract.test_optax import BASES
 from tests.library.oracles import assert_close, assert_identical
+from tests.library.storage.test_window_formats import FORMATS, every_format
 from tests.library.tables import ORDER, expected_run, run
 
 PARAMS, BATCHES = oracles.problem()
 SGD = optax.sgd(0.01, 0.5)  # Slow enough for the rows to predict the gradients.
 STORED = Path(__file__).parents[1] / "data"
-FORMATS = {"float32": (None, None), "int8": (jnp.int8, 127), "int4": (jnp.int4, 7)}
-every_format = pytest.mark.parametrize(("dtype", "levels"), FORMATS.values(), ids=FORMATS)
 
 
 @pytest.fixture(params=tables.METHODS.values(), ids=tables.METHODS)

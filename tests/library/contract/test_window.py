@@ -23,21 +23,12 @@ import svrg_optax as svrg
 from tests.library import oracles, windows
 from tests.library.chain import test_spread_state as spread
 from tests.library.contract.test_optax import BASES
-from tests.library.contract.test_tables import FORMATS, every_format
 from tests.library.oracles import assert_close, assert_identical
+from tests.library.storage.test_window_formats import FORMATS, every_format
 from tests.library.windows import BATCHES, PARAMS, SGD, calls, expected_run, run
 
 eager = lambda f: f
 STACKED = jax.tree.map(lambda *x: np.stack(x), *calls())
-
-
-@every_format
-def test_formats(platform, dtype, levels):
-    with jax.numpy_dtype_promotion("strict"):
-        params, state = run(windows.tx(dtype=dtype))
-    assert_close(params, expected_run(levels=levels))
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(state.table))
-    assert size == svrg.cache_bytes(PARAMS, 3, dtype=dtype)
 
 
 @pytest.mark.parametrize("name", BASES)
