@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from svrg_optax._base import checks, conversion
-from svrg_optax._passes import batches, convolutions
+from svrg_optax._base import checks, conversion, convolutions
+from svrg_optax._passes import batches
 from svrg_optax._passes.batches import Batch
 
 _WHAT_IT_IS = (

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax._base import checks, mesh_axes, precision, state_fields
+from svrg_optax._base import checks, convolutions, mesh_axes, precision, state_fields
 from svrg_optax._storage import formats, fusion
 
 GradFn = Callable[[optax.Params], optax.Updates]
@@ -98,7 +98,7 @@ def _evaluate_if(needed: Any, grad_fn: GradFn, state: Any, grads: optax.Updates)
 
     if checks.is_traced(needed):
         # The arithmetic stays outside the `cond`, where XLA fuses it into the base optimizer.
-        return jax.lax.cond(needed, run, skip)
+        return jax.lax.cond(needed, lambda: convolutions.with_channels_last(run), skip)
     return run() if needed else skip()
 
 

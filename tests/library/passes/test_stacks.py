@@ -213,6 +213,13 @@ def test_convolutions_are_right_and_in_the_order_that_is_fast_on_a_cpu(order, ke
     kernel, stack = rng.normal(size=kernel).astype("f4"), rng.normal(size=(2, *maps)).astype("f4")
     f = svrg.full_grad(loss, stacked=True)
     assert_close(f(kernel, stack), np.mean([jax.grad(loss)(kernel, x) for x in stack], axis=0))
-    text = jax.jit(f).lower(kernel, stack).compile().as_text()
-    orders = set(re.findall(r"dim_labels=([\w>-]+)", text))
-    assert jax.default_backend() != "cpu" or orders == {"b01f_01io->b01f"}
+
+    def in_a_branch(state, x):
+        return tx.update(kernel, state, snapshot_grad_fn=lambda p: jax.grad(loss)(p, x))[0]
+
+    tx = svrg.alpha_svrg(1.0)
+    state = svrg.take_snapshot(tx.init(kernel), kernel, 0 * kernel)
+    assert_close(jax.jit(in_a_branch)(state, stack[0]), kernel - jax.grad(loss)(kernel, stack[0]))
+    for program in jax.jit(f).lower(kernel, stack), jax.jit(in_a_branch).lower(state, stack[0]):
+        orders = set(re.findall(r"dim_labels=([\w>-]+)", program.compile().as_text()))
+        assert jax.default_backend() != "cpu" or orders == {"b01f_01io->b01f"}

@@ -1,9 +1,9 @@
-"""Keeps convolutions fast inside a loop on a CPU.
+"""Keeps convolutions fast inside a loop or a branch on a CPU.
 
 XLA's fast convolution for CPUs takes one order of axes, with the channels last. The compiler
-transposes any other order into that one, but not inside a loop, where it falls back to a kernel
-that is many times slower. The gradient of every convolution has such an order. So this file makes
-the transposes itself, in the traced program. Other platforms get the program as it was.
+transposes any other order into that one, but not inside a `scan` or a `cond`, where it falls back
+to a kernel that is many times slower. The gradient of every convolution has such an order. So this
+file makes the transposes itself, in the traced program. Other platforms get the program as it was.
 """
 
 import functools
