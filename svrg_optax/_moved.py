@@ -1,4 +1,4 @@
-"""Where pickles find their classes and functions, whose modules they name as they were then."""
+"""The former modules of the classes in stored states and reports, by which pickles find them."""
 
 import importlib
 import sys
@@ -11,13 +11,9 @@ _MOVED = {
     "_adaptive_svrg": "_svrg.adaptive",
     "_alpha_saga": "_saga.alpha",
     "_alpha_svrg": "_svrg.alpha",
-    "_fixed_batches": "_saga.fixed_batches",
     "_optimal": "_diagnostics.optimal",
-    "_placement": "_chain.placement",
     "_prox_link": "_prox",
     "_snapshot": "_chain.snapshots",
-    "_state_shardings": "_chain.shardings",
-    "_train_state": "_linen",
     "_variance": "_diagnostics.variance",
     "_windowed_svrg": "_svrg.windowed",
 }
@@ -25,4 +21,4 @@ _MOVED = {
 for _old, _new in _MOVED.items():
     sys.modules[f"svrg_optax.{_old}"] = importlib.import_module(f"svrg_optax.{_new}")
 # This name is now a folder's.
-vars(_storage).update(Quantised=formats.Quantised, cache_bytes=formats.cache_bytes)
+vars(_storage).update(Quantised=formats.Quantised)

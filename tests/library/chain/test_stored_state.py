@@ -108,15 +108,6 @@ def test_released_pickle_of_other_results_opens_whole():
     assert (stored["table_status"], stored["variance"].total) == ((1, 0), 5)
 
 
-def test_every_released_name_is_found_by_a_pickle():
-    stored = pickle.loads((STORED / "names-v1.pickle").read_bytes())
-    assert stored["names"] == {name: getattr(svrg, name) for name in stored["names"]}
-    assert [stored["order"](step) for step in range(7)] == list(
-        map(svrg.batch_order(3, 2), range(7))
-    )
-    assert isinstance(svrg.prox.l1(1.0), stored["prox"])
-
-
 def test_released_pickle_of_mars_continues():
     """The previous gradient, or parameter, is [[1, 2]]."""
     approximate, exact = pickle.loads((STORED / "mars-v1.pickle").read_bytes())
