@@ -13,7 +13,8 @@ from sklearn.datasets import load_sample_images
 
 from svrg_experiments import models
 from svrg_experiments.data.augmentation import transforms
-from svrg_experiments.runs import pretrained
+from svrg_experiments.runs import pretrained, timm_config
+from svrg_experiments.settings import Settings
 
 
 def main(weights: Path, /, model: str = "resnet18", timm_name: str = "resnet18.a1_in1k") -> None:
@@ -24,7 +25,10 @@ def main(weights: Path, /, model: str = "resnet18", timm_name: str = "resnet18.a
     pixels = np.stack([transforms.centre_crop(x, network.image_shape) for x in photographs])
 
     state = pretrained.load(weights, network, network.init(jax.random.key(0))[0], new_head=False)
-    images = transforms.normalise(pixels, pretrained.normalisation(weights, model))
+    steps = timm_config.preprocessing(weights, Settings(model=model))
+    images = transforms.normalise(
+        pixels, transforms.Normalisation(steps["mean"], steps["deviation"])
+    )
     ours = np.asarray(network.apply(*state, jax.numpy.asarray(images), train=False)[0])
 
     rival = timm.create_model(timm_name, checkpoint_path=weights).eval()

@@ -17,19 +17,18 @@ from svrg_experiments.studies import cost, design, records, report, runner, wind
 TASKS = {"transformer": language_model.task, "sine": image_fit.task}
 
 _LANGUAGE = cost.contest(
-    "A character transformer",
+    "Speed-ups of a table",
     {"model": "transformer", "data": "pydoc_data", "train_examples": 2560, "val_examples": 1024}
     | {"batch_size": 32, "epochs": 16, "warmup_epochs": 1.0, "learning_rate": 8e-3},
     muon={},
 )
 _IMAGE = cost.contest(
-    "A sine network fitting a photograph",
+    "Speed-ups of a table, in fitting a photograph",
     {"model": "sine", "data": "china.jpg", "train_examples": 27_648, "val_examples": 2954}
     | {"batch_size": 512, "epochs": 24, "weight_decay": 0.0, "learning_rate": 2e-3},
     muon={},
 )
 _STREAM = windows.contest(
-    "A character transformer that reads its text once, by the length of the window",
     {"model": "transformer", "data": "pydoc_data", "train_examples": 9216, "val_examples": 1024}
     | {"batch_size": 32, "epochs": 1, "warmup_epochs": 0.1, "learning_rate": 8e-3},
     windows=(8, 32, 96, 288),

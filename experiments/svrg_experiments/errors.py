@@ -6,6 +6,9 @@ import unicodedata
 # Control characters, undecodable bytes of a file name, and line and paragraph separators.
 _UNPRINTABLE = {"Cc", "Cs", "Zl", "Zp"}
 
+# What using a damaged JSON record raises. A deeply nested one gives RecursionError.
+DAMAGE = (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError)
+
 
 def one_line(text: str) -> str:
     """Escapes whatever would break the line or upset a terminal, and leaves any script alone."""

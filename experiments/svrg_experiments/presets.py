@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from svrg_experiments.errors import UsageError
-from svrg_experiments.settings import Settings
+from svrg_experiments.settings import Settings, from_record
 
 
 class _Row(NamedTuple):
@@ -40,7 +40,6 @@ _LARGE_MODELS = ("vit_base", "convnext_base")
 # Fitted to the paper's curves: 0.02 to mlp4's loss, the rest to the logistic model's coefficient.
 _MLP_RATES = {"sgd": 0.02, "adamw": 4e-3}
 _LOGISTIC_RATES = _MLP_RATES | {"sgd": 8e-3}
-_FIRST_MLP_RATES = {"sgd": 0.02, "adamw": 1e-3}
 _MLP_SETTING = {
     "batch_size": 512,
     "rate_schedule": "constant",
@@ -72,13 +71,8 @@ def _rows() -> list[Settings]:
 PRESETS = {f"{row.model}-{row.data}": row for row in _rows()}
 
 
-def configure(preset: str | None, overrides: dict[str, Any], *, first: bool = False) -> Settings:
-    """Returns a preset, or the defaults, with `overrides` on top.
-
-    `first` gives the preset and the reading of the first release, for the folders that it began.
-    """
-    if first:
-        overrides = {"reading": "first"} | overrides
+def configure(preset: str | None, overrides: dict[str, Any]) -> Settings:
+    """Returns a preset, or the defaults, with `overrides` on top."""
     if preset is None:
         return Settings(**overrides)
     if preset not in PRESETS:
@@ -89,15 +83,21 @@ def configure(preset: str | None, overrides: dict[str, Any], *, first: bool = Fa
     implied: dict[str, Any] = {"warmup_epochs": row.warmup_epochs * share}
     if row.model in _MLPS:
         logistic = overrides.get("model", row.model) == "logistic"
-        rates = _FIRST_MLP_RATES if first else _LOGISTIC_RATES if logistic else _MLP_RATES
+        rates = _LOGISTIC_RATES if logistic else _MLP_RATES
         implied["learning_rate"] = rates.get(overrides.get("optimizer", row.optimizer))
     if preset == "convnext_femto-imagenet" and method == "alpha":
         implied["learning_rate"] = 8e-3
     if row.model == "convnext_femto" and method == "early":
         implied["alpha0"] = 0.75
-    if not first:
-        implied |= _as_the_authors(row, overrides)
-    return dataclasses.replace(row, **implied | overrides)
+    return dataclasses.replace(row, **implied | _as_the_authors(row, overrides) | overrides)
+
+
+def kept_by(stored: dict[str, Any], preset: str | None) -> dict[str, Any]:
+    """A stored run's own values for what has changed since it began, so that it can resume."""
+    names = ["authors_vit_stem"] if stored else []
+    if stored and "init" not in stored and (row := PRESETS.get(preset or "")):
+        names += [*_as_the_authors(row, {}), *(["learning_rate"] if row.model in _MLPS else [])]
+    return {name: getattr(from_record(stored), name) for name in names}
 
 
 def _as_the_authors(row: Settings, overrides: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from svrg_experiments.machines.hosts import ALONE, Hosts, join
 from svrg_experiments.machines.resources import DEFAULT, Resources
 from svrg_experiments.runs import folder, run
 from svrg_experiments.settings import MethodName, Settings
-from svrg_experiments.studies import runner
+from svrg_experiments.studies import records, runner
 from svrg_experiments.training.methods import METHODS
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.stopwatch import Stopwatch
@@ -47,18 +47,23 @@ def main(args: list[str]) -> None:
     if "method" in overrides or not options.methods:
         raise UsageError("Name the methods to compare with --methods")
     join(options.hosts)
-    out, configure = _place(options, overrides)
+    configure = lambda more: presets.configure(options.preset, overrides | more)
+    shared = configure({})
+    default = f"compare-{shared.model.rpartition(':')[2]}-{runner.digest(shared)}"
+    out = options.out or Path("runs") / default
     runs: dict[str, Settings]
     runs = {method: configure({"method": method}).resolved() for method in options.methods}
     if (window := options.also_window) is not None:
         windowed = configure({"method": "alpha", "window": window}).resolved()
         if windowed not in runs.values():
             runs[f"alpha-window-{window}"] = windowed
-    shared = configure({})
     runtime.start()
     stopwatch = Stopwatch()
     attempt = functools.partial(runner.attempt, lines=3, resources=options.resources)
-    outcomes = {_label(s): attempt(s, out / name, _label(s)) for name, s in runs.items()}
+    # Stored runs go first, so that a folder with other settings is refused before it gains a run.
+    begun = processes.found_by_first(lambda: [x for x in runs if folder.has_work(out / x)])
+    done = {x: attempt(runs[x], out / x, _label(runs[x])) for x in dict.fromkeys([*begun, *runs])}
+    outcomes = {_label(settings): done[name] for name, settings in runs.items()}
     if options.equal_cost and (longer := _longer_baseline(configure, [*runs.values()])):
         label = f"{_label(longer)}, {longer.epochs} epochs"
         outcomes[label] = attempt(longer, out / f"baseline-{longer.epochs}", label)
@@ -67,38 +72,14 @@ def main(args: list[str]) -> None:
     header = ["method", loss, "validation accuracy", "gradient evaluations", "seconds"]
     console.table(header, [[label, *_final(outcome)] for label, outcome in outcomes.items()])
     console.note(f"Compiling took another {stopwatch.compiling:.1f} seconds in all.")
-    panels = [
-        plots.Panel(
-            "",
-            name,
-            loss,
-            {label: _curve(outcome, key, unit) for label, outcome in outcomes.items()},
-        )
-        for key, name, unit in (
-            ("epoch", "epoch", 1),
-            ("gradient_evaluations", "gradient evaluations (thousands)", 1000),
-        )
-    ]
-    name = Path(shared.data).name or shared.data
+    panels = _panels(outcomes, loss)
+    name = records.last_name(shared.data)
     title = f"{shared.model} on {name if plots.fonts_for(name) is not None else 'your data'}"
     processes.on_first(lambda: plots.draw(out / "loss.png", title, panels, columns=2))
     console.say(f"The records and loss.png are in {out}")
     finals = {label: rows[-1] for label, (rows, diverged) in outcomes.items() if not diverged}
     if summary := findings.summary(finals, loss):
         console.say(f"\n{summary}")
-
-
-def _place(options: Options, overrides: dict[str, Any]) -> tuple[Path, Configure]:
-    """The comparison's folder, and the function that makes settings with that folder's presets."""
-
-    def place(first: bool) -> tuple[Path, Configure]:
-        configure = lambda more: presets.configure(options.preset, overrides | more, first=first)
-        name = f"compare-{configure({}).model.rpartition(':')[2]}-{runner.digest(configure({}))}"
-        return options.out or Path("runs") / name, configure
-
-    out, configure = place(folder.earlier_ways(place(True)[0], "*/").first_presets)
-    kept = {k: v for k, v in folder.earlier_ways(out, "*/").settings.items() if k not in overrides}
-    return out, lambda more: configure(kept | more)
 
 
 def _longer_baseline(configure: Configure, runs: list[Settings]) -> Settings | None:
@@ -109,9 +90,30 @@ def _longer_baseline(configure: Configure, runs: list[Settings]) -> Settings | N
     return baseline.lasting(epochs) if epochs > baseline.epochs else None
 
 
-def _curve(outcome: runner.Outcome, key: str, unit: int) -> plots.Curve:
-    rows = [row for row in outcome.rows if "train_loss" in row]
-    return plots.Curve([row[key] / unit for row in rows], [row["train_loss"] for row in rows])
+def _panels(outcomes: dict[str, runner.Outcome], loss: str) -> list[plots.Panel]:
+    """Those of variance and of the optimal coefficient are there if they were tracked."""
+    views = [
+        ("epoch", "train_loss", loss),
+        ("gradient_evaluations", "train_loss", loss),
+        ("epoch", "val_loss", "validation loss"),
+        ("gradient_evaluations", "val_loss", "validation loss"),
+        ("epoch", "variance_total", "total gradient variance"),
+        ("epoch", "optimal_coefficient", "optimal coefficient"),
+    ]
+    panels = []
+    for x, y, name in views:
+        curves = {label: _curve(outcome.rows, x, y) for label, outcome in outcomes.items()}
+        if y == "train_loss" or any(curve.x for curve in curves.values()):
+            x_label = x if x == "epoch" else "gradient evaluations (thousands)"
+            log_y = False if y == "optimal_coefficient" else None
+            panels.append(plots.Panel("", x_label, name, curves, log_y=log_y))
+    return panels
+
+
+def _curve(rows: list[folder.Row], x: str, y: str) -> plots.Curve:
+    points = [point for row in rows for point in row.get("tracked", []) if y in point]
+    points, unit = points or [row for row in rows if y in row], 1 if x == "epoch" else 1000
+    return plots.Curve([point[x] / unit for point in points], [point[y] for point in points])
 
 
 def _label(settings: Settings) -> str:

@@ -2,16 +2,17 @@
 
 import json
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import tyro
 
 from svrg_experiments import console
 from svrg_experiments.commands import restored, runtime
-from svrg_experiments.data import LabelFile, Reading, inputs
+from svrg_experiments.data import Reading, inputs
 from svrg_experiments.errors import UsageError, one_line
 from svrg_experiments.runs import run
 from svrg_experiments.runs.weights import Which
+from svrg_experiments.settings import HOW_TO_READ, Settings
 from svrg_experiments.training.evaluation import evaluate, score_split
 
 _BATCH_SIZE = 64
@@ -25,8 +26,10 @@ def score(
     data_dir: str | None = None,
     weights: Which = "latest",
     model: str | None = None,
-    reading: Reading = "auto",
-    label_file: str = "auto",
+    train_split: str | None = None,
+    val_split: str | None = None,
+    reading: Reading | None = None,
+    label_file: str | None = None,
     file_column: str | None = None,
     label_column: str | None = None,
     split_column: str | None = None,
@@ -40,7 +43,9 @@ def score(
         data_dir: Where TFDS data sets are, if they have moved.
         weights: The others need a run with --ema or --keep-best.
         model: The package.module:factory of a model of your own, which allows its import.
-        reading: How to read other data, as in `train`.
+        train_split: How to read the data, as in `train`. By default, a run's own are read as then.
+        val_split: The same.
+        reading: The same.
         label_file: The same.
         file_column: The same.
         label_column: The same.
@@ -50,13 +55,14 @@ def score(
     trained, interface = restored.described(run_folder, weights, data, data_dir)
     network, state = restored.network(trained, interface, model)
     result: dict[str, object] = {"epoch": trained.epoch, "split": split}
-    labels = LabelFile(label_file, file_column, label_column, split_column)
-    may_be_own = run_folder.is_dir() and (not data or labels == LabelFile())
-    if may_be_own and (settings := restored.own_data(run_folder, data, data_dir)):
+    values = train_split, val_split, reading, label_file, file_column, label_column, split_column
+    given: Any = {name: x for name, x in zip(HOW_TO_READ, values, strict=True) if x is not None}
+    if run_folder.is_dir() and (settings := restored.own_data(run_folder, data, data_dir, **given)):
         batch_size = settings.batch_size // settings.accumulate
         scores = evaluate(network, state, run.load_data(settings), split, batch_size)
     elif data:
-        examples, notes = inputs.labelled(interface, data, split, data_dir, reading, labels)
+        options = Settings(data=data, data_dir=data_dir, **given).data_options()
+        examples, notes = inputs.labelled(interface, split=split, **options)
         for text in [*notes, f"Scoring {len(examples):,} examples that are not the run's own."]:
             console.note(one_line(text))
         scores, result["data"] = score_split(network, state, examples, _BATCH_SIZE), data

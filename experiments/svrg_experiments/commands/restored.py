@@ -10,14 +10,16 @@ import jax
 from svrg_experiments import data, models
 from svrg_experiments.errors import UsageError
 from svrg_experiments.machines import devices
-from svrg_experiments.runs import folder, run, weights
+from svrg_experiments.runs import folder, run, stored_data, weights
 from svrg_experiments.settings import Settings
 from svrg_experiments.training import programs
 
 
-def own_data(run_folder: Path, moved: str | None, data_dir: str | None) -> Settings | None:
+def own_data(
+    run_folder: Path, moved: str | None, data_dir: str | None, **how_to_read: Any
+) -> Settings | None:
     """The run's settings, pointing at its data. None if `moved` holds others."""
-    settings, fingerprint = folder.read_settings(run_folder)
+    settings, identity = folder.read_settings(run_folder)
     places = folder.read_places(run_folder)
     settings = dataclasses.replace(
         settings,
@@ -32,11 +34,9 @@ def own_data(run_folder: Path, moved: str | None, data_dir: str | None) -> Setti
         ]
     refusals = []
     for candidate in dict.fromkeys(filter(None, candidates)):
-        found = dataclasses.replace(settings, data=candidate)
         try:
-            if data.fingerprint(**found.data_options()) == fingerprint:
-                return found
-            refusals.append(f"It had other images or labels than: {candidate}")
+            found = dataclasses.replace(settings, data=candidate, **how_to_read)
+            return stored_data.as_read(found, identity)
         except UsageError as error:
             refusals.append(str(error))
     if moved:

@@ -9,13 +9,14 @@ import tyro
 
 from svrg_experiments import console
 from svrg_experiments.commands import flags, runtime
+from svrg_experiments.data.sources.tree import some
 from svrg_experiments.errors import UsageError
 from svrg_experiments.machines import processes
 from svrg_experiments.machines.hosts import ALONE, Hosts, join
 from svrg_experiments.machines.resources import DEFAULT, Resources
-from svrg_experiments.runs import folder, lock
+from svrg_experiments.runs import lock
 from svrg_experiments.studies import design, records, report, runner
-from svrg_experiments.studies.catalogue import STUDIES
+from svrg_experiments.studies.catalogue import GROUPS, STUDIES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,9 @@ class Options:
 def main(args: list[str]) -> None:
     options, overrides = flags.parse("study", Options, args)
     if options.name is None:
-        console.table(["study", ""], [(k, s.question) for k, s in STUDIES.items()], labels=2)
+        for title, group in GROUPS.items():
+            rows = [(name, study.question, _defaults(study)) for name, study in group.items()]
+            console.table([title, "", "by default"], rows, labels=3)
         return
     if options.name not in STUDIES:
         raise UsageError(f"There is no study {options.name!r}. Choose from: {', '.join(STUDIES)}")
@@ -61,13 +64,18 @@ def main(args: list[str]) -> None:
     console.say(f"records.jsonl, table.md and figure.png are in {out}")
 
 
+def _defaults(study: design.Study) -> str:
+    cells = design.cells(study, {})
+    names = lambda key: some([*dict.fromkeys(getattr(x.settings, key) for x in cells)], 2)
+    return f"{names('model')} on {names('data')}"
+
+
 def _train(study: design.Study, options: Options, overrides: dict[str, Any], out: Path) -> None:
     seeds = study.seeds if options.seeds is None else options.seeds
     if not seeds or len(set(seeds)) < len(seeds):
         raise UsageError("--seeds needs one or more different numbers")
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
-    first, kept = folder.earlier_ways(out, "runs/*/*/")
-    cells = design.cells(study, kept | overrides, first=first)
+    cells = design.cells(study, overrides)
     runtime.start()
     with processes.together():
         runner.check_data(cells)

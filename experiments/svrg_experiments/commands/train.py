@@ -7,6 +7,7 @@ from svrg_experiments import console, presets
 from svrg_experiments.commands import flags, runtime
 from svrg_experiments.dry_run import forecast
 from svrg_experiments.errors import UsageError
+from svrg_experiments.machines import processes
 from svrg_experiments.machines.hosts import ALONE, Hosts, join
 from svrg_experiments.machines.resources import DEFAULT, Resources
 from svrg_experiments.runs import folder, run
@@ -38,8 +39,10 @@ def main(args: list[str]) -> None:
     if options.topology is not None and (not options.dry_run or options.hosts != ALONE):
         raise UsageError("--topology only compiles, in one process. Use it with --dry-run alone")
     join(options.hosts)
-    first, kept = (False, {}) if options.out is None else folder.earlier_ways(options.out, "")
-    settings = presets.configure(options.preset, kept | overrides, first=first).resolved()
+    out = options.out
+    stored = processes.found_by_first(lambda: folder.begun_with(out)) if out else {}
+    overrides = presets.kept_by(stored, options.preset) | overrides
+    settings = presets.configure(options.preset, overrides).resolved()
     if options.dry_run or options.out is None:
         forecast.show(settings, shard_state=options.resources.shard_state, tpu=options.topology)
         return

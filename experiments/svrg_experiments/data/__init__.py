@@ -5,10 +5,11 @@ come the `batches/`, with any `augmentation/`, made in threads or in `workers/`.
 """
 
 from svrg_experiments.data.augmentation.recipe import RECIPE, Strength
-from svrg_experiments.data.augmentation.transforms import Normalisation
+from svrg_experiments.data.augmentation.transforms import Framing, Normalisation, Resample
 from svrg_experiments.data.batches.loading import Batch, TrainBatches, eval_batches, in_order
-from svrg_experiments.data.dataset import Dataset, Description, describe, fingerprint, load
+from svrg_experiments.data.dataset import Dataset, Description, describe, identify, load
 from svrg_experiments.data.inputs import Interface
+from svrg_experiments.data.sources.decoding import Tone
 from svrg_experiments.data.sources.kinds import is_path
 from svrg_experiments.data.sources.source import LabelFile, Reading
 from svrg_experiments.data.split import Split
@@ -19,17 +20,20 @@ __all__ = [
     "Batch",
     "Dataset",
     "Description",
+    "Framing",
     "Interface",
     "LabelFile",
     "Normalisation",
     "Reading",
+    "Resample",
     "Split",
     "Strength",
+    "Tone",
     "TrainBatches",
     "default_workers",
     "describe",
     "eval_batches",
-    "fingerprint",
+    "identify",
     "in_order",
     "is_path",
     "load",

@@ -13,20 +13,13 @@ from svrg_experiments.data.sources.decoding import USUAL, Tone
 from svrg_experiments.data.sources.kinds import open_source
 from svrg_experiments.data.sources.presets import PRESETS
 from svrg_experiments.data.sources.selection import balanced_subset, hold_out
-from svrg_experiments.data.sources.source import (
-    FOUND,
-    Examples,
-    LabelFile,
-    Reading,
-    Request,
-    Source,
-)
+from svrg_experiments.data.sources.source import Examples, Request, Source
 from svrg_experiments.data.sources.table import Standard
 from svrg_experiments.data.sources.tree import some
 from svrg_experiments.data.split import Split
 from svrg_experiments.errors import UsageError, one_line
 
-_MEMORY_LIMIT = 2 * 2**30
+_HASHED_BYTES = 2**30  # Of a larger split, an evenly spread sample of this size.
 _DEFAULT_SIDE = 224
 _LARGEST_NATIVE_SIDE = 128
 _SIZES_SAMPLED = 256
@@ -58,8 +51,8 @@ class Dataset:
 
     @property
     def interface(self) -> Interface:
-        shape, normalisation = self.image_shape, self.train.normalisation
-        return Interface(self.class_names, shape, self.tone, self.standard, normalisation)
+        steps = self.tone, self.standard, self.train.normalisation, self.train.framing
+        return Interface(self.class_names, self.image_shape, *steps)
 
     def normalised(self, normalisation: Normalisation) -> "Dataset":
         """The same images, for a model that was trained on another mean and deviation."""
@@ -102,73 +95,42 @@ class _Plan(NamedTuple):
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256("\n".join(self.class_names).encode())
-        for examples, rows in (self.train, self.val):
-            digest.update(hashlib.sha256(examples.identity(rows)).digest())
-        return digest.hexdigest()[:16]
+        try:
+            for examples, rows in (self.train, self.val):
+                digest.update(hashlib.sha256(examples.identity(rows)).digest())
+            contents = _contents(self.train) + _contents(self.val)
+        except OSError as error:
+            raise UsageError(f"Cannot read image ({error.strerror}): {error.filename}") from error
+        # A stored run may have the first part alone.
+        return f"{digest.hexdigest()[:16]}-{contents.hex()}".rstrip("-")
 
 
-@dataclasses.dataclass(frozen=True)
-class _Limits:
-    image_size: int | None
-    train_examples: int | None
-    val_examples: int | None
-    classes: int | None
-
-    def __post_init__(self) -> None:
-        for name, value in dataclasses.asdict(self).items():
-            least = 2 if name == "classes" else 1
-            if value is not None and value < least:
-                raise UsageError(f"--{name.replace('_', '-')} must be {least} or more, not {value}")
-
-    def classes_kept(self, available: int, data: str) -> int:
-        if available < 2:
-            raise UsageError(f"Training needs two classes or more, but there is one in: {data}")
-        if self.classes and self.classes > available:
-            raise UsageError(f"--classes is {self.classes}, but there are {available} in: {data}")
-        return self.classes or available
+def _contents(part: _Part) -> bytes:
+    examples, rows = part
+    sizes = [len(examples.encoded(row)) for row in rows[:: math.ceil(len(rows) / 16)]]
+    if not any(sizes):
+        return b""
+    digest = hashlib.sha256()
+    for row in rows[:: math.ceil(np.mean(sizes) * len(rows) / _HASHED_BYTES)]:
+        digest.update(examples.encoded(row))
+    return digest.digest()[:6]
 
 
-def load(
-    data: str,
-    *,
-    image_size: int | None = None,
-    train_examples: int | None = None,
-    val_examples: int | None = None,
-    classes: int | None = None,
-    data_dir: str | None = None,
-    memory_limit: int = _MEMORY_LIMIT,
-    reading: Reading = "auto",
-    labels: LabelFile = FOUND,
-) -> Dataset:
-    """Loads a data set.
-
-    Args:
-      data: `digits`, a folder, an .npz file, one of the paper's ten names, or `tfds:NAME`.
-      image_size: The side of the model's input. By default, images that are small and uniform
-        keep their size, and others become 224 pixels square.
-      train_examples: Use a fixed, class-balanced subset of this many training images.
-      val_examples: The same for validation.
-      classes: Keep only this many classes, from the first.
-      data_dir: Where TFDS data sets are prepared.
-      memory_limit: The data stay in memory if they fit in this many bytes at the model's size.
-      reading: `plain` takes each folder for a class, and `first` reads as the first release did.
-      labels: A folder's label file and its columns, where they would be in doubt.
+def load(data: str, **options: Any) -> Dataset:
+    """Loads a data set. The options are the fields of `Request`.
 
     Raises:
-      UsageError: If the data or the settings are not usable.
+      UsageError: If the data or the options are not usable.
     """
-    limits = _Limits(image_size, train_examples, val_examples, classes)
-    plan = _plan(Request(data, data_dir, memory_limit, reading, labels), limits)
+    plan = _plan(request := Request(data, **options))
     train, val, class_names, shape, notes, source = plan
-    spare_bytes = memory_limit - (len(train.rows) + len(val.rows)) * math.prod(shape) * (
-        4 if source.standard else 1
-    )
-    in_memory = spare_bytes >= 0
-    if not in_memory:
+    each = math.prod(shape) * (4 if source.standard else 1)
+    spare_bytes = request.memory_limit - (len(train.rows) + len(val.rows)) * each
+    if not (in_memory := spare_bytes >= 0):
         notes.append("The images are too many to keep in memory, and are read as they are needed.")
     return Dataset(
-        train=Split(*train, shape, in_memory=in_memory, spare_bytes=spare_bytes),
-        val=Split(*val, shape, in_memory=in_memory),
+        train=Split(*train, shape, request.framing, in_memory=in_memory, spare_bytes=spare_bytes),
+        val=Split(*val, shape, request.framing, in_memory=in_memory),
         class_names=class_names,
         image_shape=shape,
         notes=tuple(map(one_line, notes)),
@@ -180,46 +142,41 @@ def load(
     )
 
 
-def fingerprint(
-    data: str, *, data_dir: str | None, reading: Reading, labels: LabelFile = FOUND, **limits: Any
-) -> str:
-    """What `load` would give for all these arguments, without loading the images."""
-    request = Request(data, data_dir, _MEMORY_LIMIT, reading, labels)
-    return _plan(request, _Limits(**limits)).fingerprint()
+def identify(data: str, **options: Any) -> tuple[str, Tone]:
+    """The fingerprint and the tone that `load` would give, without decoding the images."""
+    plan = _plan(Request(data, **options))
+    return plan.fingerprint(), plan.source.tone
 
 
-def describe(
-    data: str,
-    *,
-    image_size: int | None = None,
-    train_examples: int | None = None,
-    val_examples: int | None = None,
-    classes: int | None = None,
-    data_dir: str | None = None,
-    memory_limit: int = _MEMORY_LIMIT,
-    reading: Reading = "auto",
-    labels: LabelFile = FOUND,
-) -> Description:
-    """The sizes that `load` would give for these arguments, without loading the images.
+def describe(data: str, **options: Any) -> Description:
+    """The sizes that `load` would give, without decoding the images.
 
     The paper's ten need not be prepared. Their counts under `classes` assume equal classes.
     """
-    limits = _Limits(image_size, train_examples, val_examples, classes)
-    if preset := PRESETS.get(data):
-        kept = limits.classes_kept(preset.classes, data)
-        train = preset.train_examples * kept // preset.classes
-        val = preset.val_examples * kept // preset.classes
-        side = image_size or preset.side or _DEFAULT_SIDE
-        train, val = min(train, train_examples or train), min(val, val_examples or val)
+    request = Request(data, **options)
+    if (preset := PRESETS.get(data)) and not (request.train_split or request.val_split):
+        kept = _classes_kept(request, preset.classes)
+        train = min(preset.train_examples * kept // preset.classes, request.train_examples or 2**62)
+        val = min(preset.val_examples * kept // preset.classes, request.val_examples or 2**62)
+        side = request.image_size or preset.side or _DEFAULT_SIDE
         return Description(train, val, kept, (side, side, 3))
-    plan = _plan(Request(data, data_dir, memory_limit, reading, labels), limits)
+    plan = _plan(request)
     return Description(len(plan.train.rows), len(plan.val.rows), len(plan.class_names), plan.shape)
 
 
-def _plan(request: Request, limits: _Limits) -> _Plan:
+def _classes_kept(request: Request, found: int) -> int:
+    if found < 2:
+        raise UsageError(f"Training needs two classes or more, but there is one in: {request.data}")
+    if request.classes and request.classes > found:
+        raise UsageError(
+            f"--classes is {request.classes}, but there are {found} in: {request.data}"
+        )
+    return request.classes or found
+
+
+def _plan(request: Request) -> _Plan:
     source = open_source(request)
-    notes = list(source.notes)
-    classes = limits.classes_kept(len(source.class_names), request.data)
+    notes, classes = list(source.notes), _classes_kept(request, len(source.class_names))
 
     if source.val is None:
         train, val = (_Part(source.train, rows) for rows in hold_out(source.train, source.holdout))
@@ -232,8 +189,8 @@ def _plan(request: Request, limits: _Limits) -> _Plan:
 
     parts = []
     for name, (examples, rows), count in (
-        ("training", train, limits.train_examples),
-        ("validation", val, limits.val_examples),
+        ("training", train, request.train_examples),
+        ("validation", val, request.val_examples),
     ):
         if classes < len(source.class_names):
             rows = rows[examples.labels(rows) < classes]
@@ -247,11 +204,11 @@ def _plan(request: Request, limits: _Limits) -> _Plan:
     train, val = parts
 
     if source.standard:
-        if limits.image_size:
+        if request.image_size:
             raise UsageError(f"--image-size does not apply to a table of features: {request.data}")
         height, width = source.train.size(0)
-    elif limits.image_size:
-        height = width = limits.image_size
+    elif request.image_size:
+        height = width = request.image_size
     elif native := _native_size(train):
         height, width = native
         notes.append(f"Images are used at their own size, {height} x {width}.")

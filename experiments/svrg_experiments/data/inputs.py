@@ -3,15 +3,15 @@
 import dataclasses
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from svrg_experiments.data.augmentation import transforms
-from svrg_experiments.data.augmentation.transforms import Normalisation, Shape
+from svrg_experiments.data.augmentation.transforms import Framing, Normalisation, Resample, Shape
 from svrg_experiments.data.sources.decoding import Tone, decode
 from svrg_experiments.data.sources.kinds import open_source
-from svrg_experiments.data.sources.source import FOUND, LabelFile, Reading, Request
+from svrg_experiments.data.sources.source import Request
 from svrg_experiments.data.sources.table import Standard
 from svrg_experiments.data.sources.tree import Folder, some
 from svrg_experiments.data.split import Split
@@ -20,16 +20,19 @@ from svrg_experiments.errors import UsageError
 
 @dataclasses.dataclass(frozen=True)
 class Interface:
-    """`standard` is set for a table of features, and the other two apply otherwise."""
+    """`standard` is set for a table of features, and the other three apply otherwise."""
 
     class_names: tuple[str, ...]
     image_shape: Shape
     tone: Tone
     standard: Standard | None
     normalisation: Normalisation
+    framing: Framing
 
     def to_json(self) -> dict[str, Any]:
-        steps = transforms.described(self.image_shape, self.normalisation)
+        """It says what another program must do to an image, to get what evaluation does."""
+        framing = self.framing._replace(centre_share=self.framing.share(self.image_shape))
+        steps = framing._asdict() | {"divide_by": 255, **self.normalisation._asdict()}
         steps["tone"] = self.tone._asdict()
         return {
             "class_names": self.class_names,
@@ -45,6 +48,9 @@ class Interface:
         fields: Any = lambda name: {
             k: tuple(v) if isinstance(v, list) else v for k, v in dict(steps[name]).items()
         }
+        framing = Framing(steps.get("centre_share", 1.0), steps.get("resample", "bicubic"))
+        if not (0 < framing.share((0, 0, 0)) <= 1 and framing.resample in get_args(Resample)):
+            raise ValueError(f"its crop and resampling are {tuple(framing)}")
         if "table" in steps:
             tone, standard, normalisation = Tone(), Standard(**fields("table")), transforms.USUAL[1]
         else:
@@ -55,21 +61,15 @@ class Interface:
         if not isinstance(record["class_names"], list):
             raise TypeError("its class names are not a list")
         names = tuple(map(str, record["class_names"]))
-        return cls(names, (height, width, channels), tone, standard, normalisation)
+        return cls(names, (height, width, channels), tone, standard, normalisation, framing)
 
 
 def labelled(
-    interface: Interface,
-    data: str,
-    split: Literal["train", "val"],
-    data_dir: str | None,
-    reading: Reading,
-    label_file: LabelFile = FOUND,
+    interface: Interface, data: str, split: Literal["train", "val"], **options: Any
 ) -> tuple[Split, list[str]]:
     """Other data, labelled by the model's classes of the same names, and notes on them."""
     tone = None if interface.tone == Tone() else interface.tone
-    request = Request(data, data_dir, 2**31, reading, label_file, tone, interface.standard)
-    source = open_source(request)
+    source = open_source(Request(data, tone=tone, standard=interface.standard, **options))
     if (source.standard is None) != (interface.standard is None):
         wanted = "a table of features" if interface.standard else "images"
         raise UsageError(f"The model takes {wanted}, unlike: {data}")
@@ -86,7 +86,7 @@ def labelled(
             f"{some(interface.class_names, 10)}: {data}"
         )
     places = np.array([known.get(name, 0) for name in source.class_names])
-    result = Split(examples, rows, interface.image_shape, in_memory=False)
+    result = Split(examples, rows, interface.image_shape, interface.framing, in_memory=False)
     return result.relabelled(places[labels]).normalised(interface.normalisation), notes
 
 
@@ -104,7 +104,7 @@ def unlabelled(interface: Interface, paths: Sequence[str]) -> Iterator[tuple[str
             raise UsageError(f"There are no images in: {path}")
         for file in files:
             image = decode(file, file, interface.image_shape[2], interface.tone)
-            pixels = transforms.centre_crop(image, interface.image_shape)
+            pixels = transforms.centre_crop(image, interface.image_shape, interface.framing)
             yield file, transforms.normalise(pixels[None], interface.normalisation)[0]
 
 

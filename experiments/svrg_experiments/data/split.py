@@ -7,7 +7,9 @@ import numpy as np
 from PIL import Image
 
 from svrg_experiments.data.augmentation.transforms import (
+    CENTRED,
     USUAL,
+    Framing,
     Normalisation,
     Shape,
     centre_crop,
@@ -56,11 +58,12 @@ class Split:
         examples: Examples,
         rows: np.ndarray,
         shape: Shape,
+        framing: Framing = CENTRED,
         *,
         in_memory: bool,
         spare_bytes: int = 0,
     ) -> None:
-        self.shape, self.in_memory = shape, in_memory
+        self.shape, self.framing, self.in_memory = shape, framing, in_memory
         self.normalisation = USUAL.get(shape[2], USUAL[1])  # A table's is not used.
         self._examples = examples
         self._rows = rows
@@ -118,7 +121,7 @@ class Split:
             return self._examples.inputs(rows)
         pixels = np.empty((len(rows), *self.shape), np.uint8)
         for position, row in enumerate(rows):
-            pixels[position] = centre_crop(self._examples.image(row), self.shape)
+            pixels[position] = centre_crop(self._examples.image(row), self.shape, self.framing)
         return pixels
 
     def _decode_all(self) -> np.ndarray:

@@ -10,34 +10,40 @@ from svrg_experiments import console, data, models
 from svrg_experiments.data.augmentation.transforms import USUAL
 from svrg_experiments.errors import UsageError
 from svrg_experiments.machines import processes
-from svrg_experiments.runs import folder, pretrained, weights
+from svrg_experiments.runs import folder, pretrained, timm_config, weights
 from svrg_experiments.settings import Settings
 from svrg_experiments.training.step import State
 from svrg_experiments.training.trainer import Trainer
 
+_PREPROCESSING = ("mean", "deviation", "centre_share", "resample")
 
-def with_its_normalisation(settings: Settings, out: Path) -> Settings:
-    """Fills in the mean and deviation of `--init-from`. A run that has begun keeps its own."""
-    if settings.init_from is None or settings.mean:
+
+def with_its_preprocessing(settings: Settings, out: Path) -> Settings:
+    """Fills in what no flag has set from `--init-from`. A run that has begun keeps its own."""
+    if settings.init_from is None:
         return settings
-    start = Path(settings.init_from)
 
-    def look() -> tuple[Any, Any]:
+    def look() -> dict[str, Any]:
         if folder.has_work(out):
-            stored, _ = folder.read_settings(out)
-            return stored.mean, stored.deviation
-        found = _normalisation(start, settings.model)
-        return ((), ()) if found is None or found in USUAL.values() else found
+            return {name: getattr(folder.read_settings(out)[0], name) for name in _PREPROCESSING}
+        found = _preprocessing(Path(f"{settings.init_from}"), settings)
+        is_usual = (found.get("mean"), found.get("deviation")) in USUAL.values()
+        return found | ({"mean": (), "deviation": ()} if is_usual else {})
 
-    mean, deviation = map(tuple, processes.found_by_first(look))
-    return dataclasses.replace(settings, mean=mean, deviation=deviation)
+    unset = {k: x for k, x in processes.found_by_first(look).items() if not getattr(settings, k)}
+    values: dict[str, Any] = {k: tuple(x) if isinstance(x, list) else x for k, x in unset.items()}
+    return dataclasses.replace(settings, **values)
 
 
-def _normalisation(path: Path, model: str) -> data.Normalisation | None:
-    if pretrained.is_timm(path):
-        return pretrained.normalisation(path, model)
-    interface = weights.load(path).interface
-    return interface.normalisation if interface else None
+def _preprocessing(path: Path, settings: Settings) -> dict[str, Any]:
+    if file := pretrained.timm_file(path):
+        return timm_config.preprocessing(file, settings)
+    if (interface := weights.load(path).interface) is None or interface.standard:
+        return {}
+    framing = interface.framing
+    # The recipe's own crop follows the size of the images, which may be another now.
+    is_recipe = framing == (data.Framing().share(interface.image_shape), "bicubic")
+    return interface.normalisation._asdict() | ({} if is_recipe else framing._asdict())
 
 
 def initial_state(trainer: Trainer) -> State:
@@ -51,8 +57,8 @@ def _start(settings: Settings, network: models.Network, dataset: data.Dataset) -
     params, stats = network.init(jax.random.key(settings.seed))
     if settings.init_from is None:
         return params, stats
-    if pretrained.is_timm(path := Path(settings.init_from)):
-        return pretrained.load(path, network, params, new_head=settings.new_head)
+    if file := pretrained.timm_file(path := Path(settings.init_from)):
+        return pretrained.load(file, network, params, new_head=settings.new_head)
     trained = weights.load(path)
     if trained.model != settings.model:
         raise UsageError(

@@ -5,34 +5,29 @@ import dataclasses
 import errno
 import json
 import os
+import shlex
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from svrg_experiments import data
-from svrg_experiments.errors import UsageError
-from svrg_experiments.machines import processes
-from svrg_experiments.runs import extension
-from svrg_experiments.settings import Settings, flag, from_record
+from svrg_experiments.data.sources.tree import some
+from svrg_experiments.errors import DAMAGE, UsageError
+from svrg_experiments.runs import extension, stored_data
+from svrg_experiments.settings import HOW_TO_READ, Settings, flag, from_record
 
 FORMAT_VERSION = 1
 LATEST, WITHIN = "checkpoints", "mid-epoch"  # Their folders, at the end of an epoch and in one.
 
 Row = dict[str, Any]
 
-# These do not change a result. The data are compared by their fingerprint, not by their path.
-_FREE = ("data", "data_dir", "cache_limit_gib", "cache_on_host")
+# These do not change a result. The data are compared by their fingerprint, not by their path
+# or by the flags that read them.
+_FREE = ("data", "data_dir", "cache_limit_gib", "cache_on_host", *HOW_TO_READ)
 _RESULTS = ("metrics.jsonl", LATEST, WITHIN, "tensorboard")
 # What bucket mounts answer. gcsfuse says "Too many open files" for a folder over its limit.
 _REFUSED_RENAME = (errno.EMFILE, errno.ENOSYS, errno.ENOTSUP, errno.EPERM, errno.EXDEV, errno.EIO)
-
-
-class EarlierWays(NamedTuple):
-    """What the runs in a folder keep from the release that began them."""
-
-    first_presets: bool
-    settings: dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -89,11 +84,11 @@ def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
         raise UsageError(f"There are results but no settings.json in {folder}. Use another --out")
     if path.exists() and (stored := read_settings(folder)[0]) and has_work(folder):
         if extension.check(folder, stored, settings, _changed(stored, settings)):
-            check(folder, dataclasses.replace(settings, epochs=stored.epochs), dataset.fingerprint)
+            check(folder, dataclasses.replace(settings, epochs=stored.epochs), dataset)
             record = _record(folder)
             record["settings"]["epochs"] = settings.epochs
             write_whole(path, json.dumps(record, indent=2) + "\n")
-        check(folder, settings, dataset.fingerprint)
+        check(folder, settings, dataset)
         return
     paths = {"data_dir": settings.data_dir}
     if data.is_path(settings.data):
@@ -117,16 +112,42 @@ def has_work(folder: Path) -> bool:
     return saved or (rows.exists() and b"\n" in rows.read_bytes())
 
 
-def check(folder: Path, settings: Settings, fingerprint: str) -> None:
-    stored, stored_fingerprint = read_settings(folder)
-    changes = [
-        f"{flag(name)} {getattr(stored, name)} (now {getattr(settings, name)})"
-        for name in _changed(stored, settings)
-    ]
-    if fingerprint != stored_fingerprint and not changes:
-        changes = [f"other images or labels, from --data {stored.data}"]
-    if changes:
-        raise UsageError(f"{folder} holds a run with {', '.join(changes)}. Use another --out")
+def check(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
+    stored, identity = read_settings(folder)
+    if changed := _changed(stored, settings):
+        if "authors_vit_stem" in changed:
+            raise UsageError(
+                f"{folder} holds a run whose ViT began with another stem than a new run's. Finish "
+                f"it with `svrg-optax train --out {folder}`, or use another --out"
+            )
+        found = (f"{flag(x)} {getattr(stored, x)} (now {getattr(settings, x)})" for x in changed)
+        raise UsageError(
+            f"{folder} holds a run with {', '.join(found)}. Use another --out, or those values"
+        )
+    if not identity.matches(dataset.fingerprint, dataset.tone):
+        check_reading(folder, settings, dataset)
+        raise UsageError(
+            f"{folder} holds a run with other images or labels, from --data {stored.data}. To "
+            f"train on from its weights, pass --init-from {folder} and another --out"
+        )
+
+
+def check_reading(folder: Path, settings: Settings, dataset: data.Dataset | None) -> None:
+    """Raises if the data are those of the run in `folder`, but other flags read them as it did."""
+    try:
+        stored, identity = read_settings(folder)
+        if dataset and identity.matches(dataset.fingerprint, dataset.tone):
+            return
+        moved = dataclasses.replace(stored, data=settings.data, data_dir=settings.data_dir)
+        old = vars(stored_data.as_read(moved, identity))
+    except UsageError:
+        return
+    if wanted := [name for name in HOW_TO_READ if old[name] != getattr(settings, name)]:
+        flags = " ".join(f"{flag(name)} {shlex.quote(str(old[name]))}" for name in wanted)
+        raise UsageError(
+            f"{folder} holds a run that read other images or labels from {settings.data}. To read "
+            f"them as it did, pass {flags}"
+        )
 
 
 def _changed(stored: Settings, settings: Settings) -> list[str]:
@@ -137,39 +158,17 @@ def _changed(stored: Settings, settings: Settings) -> list[str]:
     ]
 
 
-def earlier_ways(out: Path, pattern: str) -> EarlierWays:
-    """Of the runs at `pattern` in `out`. Only process 0 looks, since they may not exist yet."""
-    begun = processes.found_by_first(lambda: list(_begun(out, pattern)))
-    settings: dict[str, Any] = {}
-    if any(not stored.get("authors_vit_stem") for stored in begun):
-        settings["authors_vit_stem"] = False
-    if any(stored.get("label_file", "none") == "none" for stored in begun):
-        settings["label_file"] = "none"
-    return EarlierWays(any("init" not in stored for stored in begun), settings)
-
-
-def _begun(out: Path, pattern: str) -> Iterator[dict[str, Any]]:
-    """The settings of the runs at `pattern`, as stored. A damaged run is reported when it opens."""
-    for path in out.glob(f"{pattern}settings.json"):
-        with contextlib.suppress(UsageError):
-            yield _record(path.parent)["settings"]
-
-
-def read_settings(folder: Path) -> tuple[Settings, str]:
-    """Returns the settings and the data's fingerprint."""
-    path = folder / "settings.json"
-    try:
-        record = json.loads(path.read_bytes())
-        version = record["format_version"]
-        if version == FORMAT_VERSION:
-            return from_record(record["settings"]), record["data_fingerprint"]
-    except OSError as error:
-        raise UsageError(f"Cannot read {path}: {error.strerror}. Is it a run's folder?") from error
-    except (ValueError, KeyError, TypeError) as error:
-        raise UsageError(f"{path} is damaged, or from a newer release: {error}") from error
-    raise UsageError(
-        f"{path} has format {version!r}, and this release reads {FORMAT_VERSION}. Upgrade"
+def begun_with(folder: Path) -> dict[str, Any]:
+    """The settings as they are stored, or none if the folder holds no work."""
+    return (
+        _record(folder)["settings"] if has_work(folder) and "settings.json" in names(folder) else {}
     )
+
+
+def read_settings(folder: Path) -> tuple[Settings, stored_data.Identity]:
+    record, interface = _record(folder), read_interface(folder)
+    tone = interface.tone if interface else data.Tone()
+    return from_record(record["settings"]), stored_data.Identity(record["data_fingerprint"], tone)
 
 
 def read_interface(folder: Path) -> data.Interface | None:
@@ -177,7 +176,7 @@ def read_interface(folder: Path) -> data.Interface | None:
     record = _record(folder)
     try:
         return data.Interface.from_json(record) if "class_names" in record else None
-    except (KeyError, TypeError, ValueError) as error:
+    except DAMAGE as error:
         raise UsageError(f"{folder / 'settings.json'} is damaged: {error}") from error
 
 
@@ -188,8 +187,27 @@ def read_places(folder: Path) -> dict[str, str]:
 
 
 def _record(folder: Path) -> dict[str, Any]:
-    read_settings(folder)  # It reports any damage.
-    return json.loads((folder / "settings.json").read_bytes())
+    path = folder / "settings.json"
+    if not path.exists() and (inner := sorted(_runs_inside(folder))):
+        raise UsageError(f"{folder} holds several runs. Pass one of them: {some(inner, 8)}")
+    try:
+        record = json.loads(path.read_bytes())
+        version = record["format_version"]
+        if version == FORMAT_VERSION:
+            from_record(record["settings"]), record["data_fingerprint"].encode()
+            return record
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}. Is it a run's folder?") from error
+    except DAMAGE as error:
+        raise UsageError(f"{path} is damaged, or from a newer release: {error}") from error
+    raise UsageError(
+        f"{path} has format {version!r}, and this release reads {FORMAT_VERSION}. Upgrade"
+    )
+
+
+def _runs_inside(folder: Path) -> list[str]:
+    """Those of `compare` and of `study`."""
+    return [str(x.parent) for at in ("*", "runs/*/*") for x in folder.glob(f"{at}/settings.json")]
 
 
 def read_rows(folder: Path, count: int) -> list[Row]:
@@ -200,7 +218,7 @@ def read_rows(folder: Path, count: int) -> list[Row]:
         rows = [json.loads(line) for line in lines]
         if [row["epoch"] for row in rows] != list(range(1, count + 1)):
             raise ValueError(f"the checkpoint needs the rows of epochs 1 to {count}")
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, *DAMAGE) as error:
         raise UsageError(f"{path} is damaged: {error}") from error
     return rows
 

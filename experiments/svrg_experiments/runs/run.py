@@ -93,9 +93,9 @@ def run(
     same = {flag(name): value for name, value in dataclasses.asdict(settings).items()}
     del same["--data"], same["--data-dir"]  # Each host may keep the data in its own place.
     processes.check_same(same | {"--shard-state": resources.shard_state}, "Give all the same flags")
-    settings = fine_tuning.with_its_normalisation(settings, out)
+    settings = fine_tuning.with_its_preprocessing(settings, out)
     with processes.together():
-        trainer = Trainer(settings, load_data(settings), resources)
+        trainer = _trainer(settings, out, resources)
     with contextlib.ExitStack() as stack:
         stack.callback(trainer.close)
         rows, state, progress, saved, record = _open(trainer, out, stack)
@@ -124,6 +124,16 @@ def run(
             if (epochs - number) % math.ceil(epochs / (lines or epochs)) == 0:
                 console.note(f"{label}: epoch {number}/{epochs}, {_summary(row)}")
     return rows
+
+
+def _trainer(settings: Settings, out: Path, resources: Resources) -> Trainer:
+    dataset = None
+    try:
+        return Trainer(settings, dataset := load_data(settings), resources)
+    except UsageError:
+        # The cause may be that a stored run's data are now read in another way.
+        folder.check_reading(out, settings, dataset)
+        raise
 
 
 def _train(
@@ -200,7 +210,7 @@ def _open(trainer: Trainer, out: Path, stack: contextlib.ExitStack) -> _Opened:
     is_within = saved.steps > saved.epochs * steps
     with processes.together():
         check_disk()
-        folder.check(out, settings, trainer.dataset.fingerprint)
+        folder.check(out, settings, trainer.dataset)
         rows = folder.read_rows(out, (saved.steps - 1) // steps if is_within else saved.epochs)
     progress = None
     if is_within:

@@ -1,6 +1,7 @@
 """A trained model apart from its training: read from a run's folder, or from an exported file."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -10,7 +11,7 @@ import safetensors.numpy
 from flax import traverse_util
 
 from svrg_experiments import data
-from svrg_experiments.errors import UsageError
+from svrg_experiments.errors import DAMAGE, UsageError
 from svrg_experiments.runs import best, checkpoints, folder
 
 Which = Literal["latest", "ema", "best", "best-ema"]
@@ -52,7 +53,7 @@ def _by_name(params: Any, stats: Any) -> dict[str, Any]:
 
 
 def export(trained: Trained, interface: data.Interface, path: Path) -> None:
-    tensors = _by_name(trained.params, trained.stats)
+    arrays = _by_name(trained.params, trained.stats)
     description = {
         "format_version": FORMAT_VERSION,
         "model": trained.model,
@@ -61,10 +62,20 @@ def export(trained: Trained, interface: data.Interface, path: Path) -> None:
         **interface.to_json(),
     }
     content = safetensors.numpy.save(
-        {name: np.asarray(x, order="C") for name, x in tensors.items()},
+        {name: np.asarray(x, order="C") for name, x in arrays.items()},
         {name: json.dumps(value) for name, value in description.items()},
     )
     folder.write_whole(path, content)
+
+
+def tensors(path: Path) -> dict[str, np.ndarray]:
+    """Raises `ValueError` for floats of under 16 bits, whose scales are stored in many ways."""
+    with safetensors.safe_open(path, "numpy") as file:
+        names = file.keys()
+        for name in names:
+            if re.match("F[468](_|$)", dtype := file.get_slice(name).get_dtype()):
+                raise ValueError(f"its tensor {name} is {dtype}. Save it with 16 or 32 bits")
+        return {name: file.get_tensor(name) for name in names}
 
 
 def _from_run(run: Path, which: Which) -> Trained:
@@ -94,8 +105,7 @@ def _from_file(path: Path) -> Trained:
             about = {name: json.loads(text) for name, text in (file.metadata() or {}).items()}
             if about["format_version"] != FORMAT_VERSION:
                 raise ValueError(f"it has format {about['format_version']!r}. Upgrade")
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        tree = traverse_util.unflatten_dict(tensors, sep="/")
+        tree = traverse_util.unflatten_dict(tensors(path), sep="/")
         if about["dtype"] not in ("float32", "bfloat16"):
             raise ValueError(f"its dtype is {about['dtype']!r}")
         weights, interface = (
@@ -103,7 +113,7 @@ def _from_file(path: Path) -> Trained:
             data.Interface.from_json(about),
         )
         return Trained(str(about["model"]), about["dtype"], *weights, about["epoch"], interface)
-    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (safetensors.SafetensorError, *DAMAGE) as error:
         raise UsageError(
             f"{path} is damaged, or `svrg-optax export` did not write it: {error}"
         ) from error

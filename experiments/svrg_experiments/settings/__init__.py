@@ -4,7 +4,7 @@ import dataclasses
 import typing
 from typing import Any
 
-from svrg_experiments.data import LabelFile
+from svrg_experiments.data import Framing, LabelFile
 from svrg_experiments.settings.checks import check, flag
 from svrg_experiments.settings.groups import (
     GROUPS,
@@ -18,7 +18,9 @@ from svrg_experiments.settings.groups import (
     Svrg,
 )
 
-__all__ = ["GROUPS", "MethodName", "Settings", "flag", "from_record"]
+__all__ = ["GROUPS", "HOW_TO_READ", "MethodName", "Settings", "flag", "from_record"]
+
+HOW_TO_READ = ("train_split", "val_split", "reading", *LabelFile._fields)
 
 # The rate and the weight decay.
 _OPTIMIZER_DEFAULTS = {
@@ -53,7 +55,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "ema": None,
     "keep_best": False,
     "track_every": None,
-    "reading": "first",
+    "reading": "plain",
     "authors_vit_stem": False,
     "window": None,
     "label_file": "none",
@@ -62,13 +64,23 @@ _WHEN_ABSENT: dict[str, Any] = {
     "split_column": None,
     "mean": (),
     "deviation": (),
+    "train_split": None,
+    "val_split": None,
+    "centre_share": None,
+    "resample": None,
 }
-_EARLIER_DEFAULTS = (("reading", "first"), ("authors_vit_stem", False), ("label_file", "none"))
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
-    """The settings of a run."""
+    """The settings of a run.
+
+    Attributes:
+        authors_vit_stem: Whether `init="authors"` includes ViT's stem. It is no flag: only a
+            stored run can be without.
+    """
+
+    authors_vit_stem: bool = True
 
     def resolved(self) -> "Settings":
         """Checks the values, and fills in the optimizer's defaults."""
@@ -94,19 +106,17 @@ class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
         return epoch % self.eval_every == 0 or epoch == self.epochs
 
     def changes(self) -> dict[str, Any]:
-        """The settings that differ from the defaults. What an old folder keeps is its default."""
+        """The settings that differ from the defaults."""
         default = dataclasses.asdict(Settings())
-        return {
-            k: v
-            for k, v in dataclasses.asdict(self).items()
-            if v != default[k] and (k, v) not in _EARLIER_DEFAULTS
-        }
+        return {k: v for k, v in dataclasses.asdict(self).items() if v != default[k]}
 
     def data_options(self) -> dict[str, Any]:
         """The arguments of `data.load` and `data.describe`."""
         names = ("data", "image_size", "train_examples", "val_examples", "classes", "data_dir")
-        labels = LabelFile(*(getattr(self, name) for name in LabelFile._fields))
-        return {name: getattr(self, name) for name in (*names, "reading")} | {"labels": labels}
+        options = {name: getattr(self, name) for name in (*names, *HOW_TO_READ)}
+        labels = LabelFile(*map(options.pop, LabelFile._fields))
+        framing = Framing(self.centre_share, self.resample or "bicubic")
+        return options | {"labels": labels, "framing": framing}
 
 
 def from_record(record: dict[str, Any]) -> Settings:
@@ -114,8 +124,11 @@ def from_record(record: dict[str, Any]) -> Settings:
     hints, record = typing.get_type_hints(Settings), _WHEN_ABSENT | record
     if odd := sorted(set(hints) ^ set(record)):
         raise ValueError(f"the setting {odd[0]!r} is {'missing' if odd[0] in hints else 'unknown'}")
+    if record["reading"] == "first":  # With splits of the usual names, which `stored_data` tries.
+        record["reading"] = "plain"
     for name, hint in hints.items():
         value, options = record[name], typing.get_args(hint) or (hint,)
+        options += tuple(x for option in options for x in typing.get_args(option))  # Literal | None
         if typing.get_origin(hint) is tuple:
             record[name] = tuple(map(float, value))
         elif not (

@@ -32,7 +32,7 @@ _RANGES = {
         lambda x: 0 <= x < 1,
         "momentum beta2 label_smoothing label_noise drop_path ema",
     ),
-    "above 0 and at most 1": (lambda x: 0 < x <= 1, "early_fraction layer_decay"),
+    "above 0 and at most 1": (lambda x: 0 < x <= 1, "early_fraction layer_decay centre_share"),
 }
 
 
@@ -70,6 +70,8 @@ def check(settings: "Settings") -> None:
         raise UsageError("--deviation must be above 0")
     if settings.label_file == "none" and (settings.file_column or settings.label_column):
         raise UsageError("--file-column and --label-column do nothing with --label-file none")
+    if settings.train_split == "none":
+        raise UsageError("--train-split must name a split. Only --val-split can be none")
     if settings.new_head and settings.init_from is None:
         raise UsageError("--new-head does nothing without --init-from")
     if settings.track_every and settings.track_points != 1:

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Literal
 
-from svrg_experiments.data import RECIPE, Reading
+from svrg_experiments.data import RECIPE, Reading, Resample
 
 MethodName = Literal[
     "baseline",
@@ -116,10 +116,8 @@ class Model:
 
     init: Literal["default", "authors"] = "default"
     """Whether the MLPs, Mixer and the stems of Swin and ViT start as in the authors' code."""
-    authors_vit_stem: bool = True
-    """Whether --init authors includes ViT's stem. A folder that was begun without keeps to that."""
     init_from: str | None = None
-    """Fine-tune: start from a run's folder, an exported file, or a safetensors file of timm's."""
+    """Fine-tune: start from a run's folder, an exported file, or timm's weights."""
     new_head: bool = False
     """With --init-from: start the last layer afresh, even if the classes are the same."""
     layer_decay: float = 1.0
@@ -144,16 +142,20 @@ class Data:
     """Keep only this many classes."""
     data_dir: str | None = None
     """Where TFDS data sets are prepared."""
+    train_split: str | None = None
+    """The split to train on, or several joined by +. None goes by the splits' names."""
+    val_split: str | None = None
+    """The same for validation. none holds out a share of the training split."""
     reading: Reading = "auto"
-    """auto finds splits and contrast. plain takes each folder of --data for a class, and pixels as
-    they are. first is for runs of the first release."""
+    """auto finds splits and contrast. plain takes each folder of --data, or of a named split, for
+    a class, and pixels as they are."""
     label_file: str = "auto"
     """A CSV or the like that labels the images of --data. auto looks for one there. none goes by
     the folders."""
     file_column: str | None = None
     """Its column of image names, by heading or by number from 1. None finds it."""
     label_column: str | None = None
-    """The same for the labels."""
+    """The same for the labels, which are then taken as written. FIRST..LAST are one-hot."""
     split_column: str | None = None
     """The same for train, val and test. none ignores such a column."""
     mean: tuple[float, ...] = ()
@@ -161,6 +163,11 @@ class Data:
     else ImageNet's."""
     deviation: tuple[float, ...] = ()
     """What to divide them by then."""
+    centre_share: float | None = None
+    """How much of an image's side evaluation keeps. By default that of --init-from, or else 0.875,
+    and 1 at 32 pixels or fewer."""
+    resample: Resample | None = None
+    """How evaluation resizes. By default as for --init-from, or else bicubic."""
     label_noise: float = 0.0
     """Give this share of the training images another class. It is the same for every seed."""
 
@@ -209,7 +216,8 @@ class Records:
     track_coefficient: bool = False
     """Record the optimal coefficient, with its correlation and deviation ratio."""
     track_points: int = 1
-    """Measurements in each epoch: 1 is mid-epoch, and more run from its first step to its last."""
+    """Measurements in each epoch: 1 is halfway between two snapshots, and more run from its first
+    step to its last."""
     track_every: int | None = None
     """Steps between measurements, counted over the whole run, in place of --track-points."""
     track_batches: int = 16

@@ -42,7 +42,7 @@ def contest(question: str, base: Mapping[str, Any], muon: Mapping[str, Any]) -> 
 
 _PAIR = Study("", _lines("baseline", "table"), tune="each", tuning_seed=1000, speed_up=True)
 # Unlike the preset, the short ConvNeXt runs mix whole batches, and keep a bit in Posterize.
-WHOLE_BATCH_MIXING = {
+_WHOLE_BATCH_MIXING = {
     "mix_group": None,
     "posterize_bits": 1,
     "init": "default",
@@ -50,7 +50,7 @@ WHOLE_BATCH_MIXING = {
 }
 _RECIPE = (
     _CIFAR
-    | WHOLE_BATCH_MIXING
+    | _WHOLE_BATCH_MIXING
     | {
         "preset": "convnext_femto-cifar10",
         "train_examples": 5000,
@@ -60,18 +60,18 @@ _RECIPE = (
 
 COST = {
     "table-mlp": contest(
-        "mlp4 on 10,240 images of 16 x 16",
+        "Speed-ups of a table",
         _CIFAR | {"train_examples": 10_240, "image_size": 16, "epochs": 20, "learning_rate": 4e-3},
         muon={"epochs": 10, "learning_rate": 8e-3},
     ),
     "table-cnn": contest(
-        "A small CNN on 5,120 images, with crops and flips",
+        "Speed-ups of a table, with crops and flips",
         _CIFAR | _CROPS_AND_FLIPS | {"model": "cnn", "train_examples": 5120, "epochs": 20},
         muon={"learning_rate": 8e-3},
     ),
     "table-many-batches": replace(
         _PAIR,
-        question="mlp4 under NAdamW on all 50,000 images of 16 x 16, in 390 batches",
+        question="Speed-ups of a table with many batches",
         lines={**_PAIR.lines, "4-bit table": {**_LINES["table"], "cache_dtype": "int4"}},
         panels={"NAdamW": {"optimizer": "nadamw"}},
         base=_CIFAR | {"image_size": 16, "epochs": 16, "learning_rate": 2e-3},
@@ -79,14 +79,14 @@ COST = {
     # The speed benchmark takes from these two how long the table needs for α-SVRG's loss.
     "match-mlp4": replace(
         _PAIR,
-        question="The table against α-SVRG, for mlp4 on 5,120 images",
+        question="The table against α-SVRG",
         lines=_lines("table", "α-SVRG"),
         base=_CIFAR | {"train_examples": 5120, "epochs": 15, "learning_rate": 1e-3},
     ),
-    # Its rates are the baseline's best in `convnext-short`, and for the table half of that, at
-    # which this seed does not stall.
+    # Its rates are the baseline's best, and for the table half of that, at which this seed does
+    # not stall.
     "match-convnext": Study(
-        "The table against α-SVRG, for convnext_femto on 5,000 images",
+        "The table against α-SVRG, with the paper's augmentation",
         lines={
             "table": {**_LINES["table"], "learning_rate": 1e-3},
             "α-SVRG": {**_LINES["α-SVRG"], "learning_rate": 2e-3},

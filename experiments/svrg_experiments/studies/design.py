@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 from svrg_experiments import models, presets
 from svrg_experiments.errors import UsageError
 from svrg_experiments.settings import Settings, flag
+from svrg_experiments.studies.records import last_name
 
 # Maps each label to the settings that it changes. The key "preset" picks what they change.
 Axis = Mapping[str, Mapping[str, Any]]
@@ -32,7 +33,8 @@ class Study:
     """A grid of `panels` x `x` x `lines`, run for each seed.
 
     Attributes:
-        question: One line for the list of studies, and the figure's title.
+        question: One line for the list of studies, and the figure's title. It names no model or
+            data, which flags may replace: a title takes those from the records.
         lines: The contenders: a figure's curves and a table's rows.
         panels: Repeats the comparison, for example for each model.
         x: Values of one setting to sweep. The figure then shows final values against it. Without
@@ -127,14 +129,15 @@ def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
     )
 
 
-def cells(study: Study, overrides: Mapping[str, Any], *, first: bool = False) -> list[Cell]:
-    """`first` takes the presets of the first release."""
+def cells(study: Study, overrides: Mapping[str, Any]) -> list[Cell]:
     if models.is_own(own := overrides.get("model", "")):
         study = dataclasses.replace(
             study, panels=_with_model(study.panels, own), lines=_with_model(study.lines, own)
         )
     varied = {"seed", *(study.x[:1] if study.x else ())}
     varied.update(*study.panels.values(), *study.lines.values())
+    rows = [presets.PRESETS[x["preset"]] for x in study.panels.values() if "preset" in x]
+    varied.update(name for name in ("model", "data") if len({getattr(x, name) for x in rows}) > 1)
     if clash := sorted(varied & set(overrides)):
         raise UsageError(
             f"This study varies {flag(clash[0])} itself. Narrow it with --only or --seeds"
@@ -146,7 +149,7 @@ def cells(study: Study, overrides: Mapping[str, Any], *, first: bool = False) ->
         if study.only_in.get(line, panel) != panel:
             continue
         changes = {**study.base, **overrides, **study.panels[panel], **study.lines[line]}
-        configure = functools.partial(presets.configure, changes.pop("preset", None), first=first)
+        configure = functools.partial(presets.configure, changes.pop("preset", None))
         settings = configure(changes).resolved()
         swept: dict[str, Any] = {study.x[0]: x} if study.x else {}
         swept["mix_group"] = configure(changes | swept).mix_group  # It may follow the batch.
@@ -156,13 +159,20 @@ def cells(study: Study, overrides: Mapping[str, Any], *, first: bool = False) ->
             )
         result.append(
             Cell(
-                panel,
+                _as_run(panel, study.panels[panel], settings),
                 x,
                 line,
                 _canonical(dataclasses.replace(settings, **swept), "alpha0" in swept),
             )
         )
     return result
+
+
+def _as_run(panel: str, changes: Mapping[str, Any], settings: Settings) -> str:
+    """A panel that is named for its preset's model or data takes the name of their replacement."""
+    row = presets.PRESETS.get(changes.get("preset", ""))
+    names = {row.model: settings.model, row.data: last_name(settings.data)} if row else {}
+    return names.get(panel, panel)
 
 
 def _with_model(axis: Axis, model: str) -> Axis:

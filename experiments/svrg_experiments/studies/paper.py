@@ -41,14 +41,14 @@ STUDIES_OF_THE_PAPER = {
         metrics=(*VARIANCES, "train_loss"),
     ),
     "variance-convnext": Study(
-        "Gradient variance and loss of convnext_femto",
+        "Gradient variance and loss with augmentation",
         lines=_VERSUS,
         base={"preset": "convnext_femto-cifar10", "track_variance": True},
         metrics=(*VARIANCES, "train_loss"),
     ),
     # The paper gives only the epochs. The batch is that of its tables, and the size CIFAR's.
     "optimal-data": Study(
-        "The optimal coefficient for mlp4 on other data",
+        "The optimal coefficient on other data",
         lines=each("method", "baseline", "svrg", "optimal"),
         panels={
             data: {"data": data, "epochs": epochs, "batch_size": SMALL_DATA[data].batch_size}

@@ -36,7 +36,6 @@ def _ablation(name: str, **changes: Any) -> Study:
     study, small = STUDIES_OF_THE_PAPER[name], {"train_examples": 2560, "epochs": 12}
     return replace(
         study,
-        question=f"mlp4 on 2,560 images. {study.question}",
         base=_MLP | small | {"learning_rate": 1e-3},
         metrics=("train_loss",),
         **changes,
@@ -44,7 +43,7 @@ def _ablation(name: str, **changes: Any) -> Study:
 
 
 _VARIANCE = Study(
-    "Variance under SGD on 10,000 images",
+    "Gradient variance and loss",
     lines=_lines("baseline", "SVRG", "α-SVRG"),
     panels={model: DEPTHS[model] for model in ("logistic", "mlp4")},
     base=_LARGE | _SGD | {"track_variance": True},
@@ -52,7 +51,7 @@ _VARIANCE = Study(
     tune="first",
 )
 _DEPTH = Study(
-    "The optimal coefficient on 10,000 images, at each model's best rate",
+    "The optimal coefficient at each model's best rate",
     lines=DEPTHS,
     panels=_OPTIMIZERS,
     base=_LARGE | {"method": "baseline", "track_coefficient": True, "track_points": 3},
@@ -60,7 +59,7 @@ _DEPTH = Study(
     tune="each",
 )
 _METHODS = Study(
-    "mlp4 on 10,000 images",
+    "Each method at the baseline's best rate",
     lines={**_LINES, **_longer(40)},
     panels=_OPTIMIZERS,
     base=_LARGE,
@@ -69,7 +68,7 @@ _METHODS = Study(
     quick={"lines": {**_lines("baseline", "adaptive"), **_longer(4)}},
 )
 _CONTEST = Study(
-    "Early, rarer and sampled snapshots for mlp2 on 5,000 images",
+    "Early, rarer and sampled snapshots",
     lines=_lines("baseline", "α-SVRG", "early α-SVRG")
     | {
         "rarer snapshots": {"cached": False, "snapshot_interval": 4 * 39},
@@ -82,11 +81,11 @@ _CONTEST = Study(
 )
 _CONVEX = {"model": "logistic", "image_size": 8, "train_loss": "excess"}
 
-PUBLISHED = {
+ON_LESS_DATA = {
     "mlp-variance": _VARIANCE,
     "mlp-variance-all": replace(
         _VARIANCE,
-        question="Variance under SGD on all images, at the rate tuned on 10,000",
+        question="Gradient variance and loss, at the rate of mlp-variance",
         lines=_lines("baseline", "SVRG"),
         base={**_VARIANCE.base, "train_examples": None, "val_examples": None, "epochs": 30},
         seeds=(0,),
@@ -95,7 +94,7 @@ PUBLISHED = {
     "mlp-depth": _DEPTH,
     "mlp-methods": _METHODS,
     "mlp-adaptive": Study(
-        "The adaptive coefficient against linear schedules, for mlp4 on 3,072 images",
+        "The adaptive coefficient against linear schedules",
         lines=_lines("baseline")
         | {f"a0 = {alpha0:g}": {"alpha0": alpha0} for alpha0 in (0.5, 0.75, 1.0)}
         | _lines("adaptive"),
@@ -112,10 +111,10 @@ PUBLISHED = {
     "mlp-schedules": _ablation("schedules", x=None, quick={}),
     "mlp-batch-size": _ablation("batch-size"),
     "mlp-inner-loop": _ablation("inner-loop", x=("snapshot_interval", (2, 5, 20, 40, 120))),
-    **WINDOWS,
-    **COST,
+}
+AT_EQUAL_COST = {
     "convex": Study(
-        "Logistic regression with an L2 penalty",
+        "A convex problem with an L2 penalty",
         lines={
             **_longer(60),
             "constant rate, 60 epochs": {"method": "baseline", "epochs": 60, **_CONSTANT},
@@ -136,20 +135,20 @@ PUBLISHED = {
     "cheaper-snapshots": _CONTEST,
     "constant-rate": replace(
         _CONTEST,
-        question="mlp2 on 5,000 images at a constant rate",
+        question="Equal gradients at a constant rate",
         lines=_lines("baseline", "SVRG", "α-SVRG", "adaptive"),
         base={**_CONTEST.base, **_CONSTANT, "learning_rate": 2e-3},
     ),
     "costly-pipeline": replace(
         _CONTEST,
-        question="mlp2 on 5,000 augmented images, at equal seconds",
+        question="Equal seconds with augmentation",
         lines=_lines("baseline", "α-SVRG"),
         base={**_CONTEST.base, "augment": True, "learning_rate": 2.5e-4},
         cost="seconds",
     ),
     # A pretrained ResNet halves the resolution five times, so CIFAR's images are enlarged.
     "fine-tune": Study(
-        "A pretrained resnet18, fine-tuned on 2,000 images",
+        "Fine-tuning at equal gradients",
         lines={"baseline": {"method": "baseline"}, "α-SVRG": {"method": "alpha", "cached": True}},
         base={"model": "resnet18", "init_from": "model.safetensors", "data": "cifar10"}
         | {"train_examples": 2000, "val_examples": 5000, "image_size": 64, "batch_size": 64}
@@ -160,3 +159,4 @@ PUBLISHED = {
         equal_budgets=True,
     ),
 }
+PUBLISHED = ON_LESS_DATA | AT_EQUAL_COST | WINDOWS | COST

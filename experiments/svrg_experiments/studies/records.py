@@ -3,10 +3,11 @@
 import dataclasses
 import json
 import math
+import os
 from pathlib import Path
 from typing import Any
 
-from svrg_experiments.errors import UsageError
+from svrg_experiments.errors import DAMAGE, UsageError
 from svrg_experiments.runs.folder import Row, write_whole
 from svrg_experiments.settings import Settings
 
@@ -35,10 +36,14 @@ class Record:
         return math.nan if self.diverged else self.rows[-1][key]
 
 
+def last_name(path: str) -> str:
+    """Also of `.`, which has none as it is written."""
+    return path if path.startswith("tfds:") else Path(os.path.abspath(path)).name
+
+
 def shareable(settings: Settings) -> dict[str, Any]:
-    data = settings.data if settings.data.startswith("tfds:") else Path(settings.data).name
-    start = settings.init_from and Path(settings.init_from).name
-    paths = {"data": data, "data_dir": None, "init_from": start}
+    start = settings.init_from and last_name(settings.init_from)
+    paths = {"data": last_name(settings.data), "data_dir": None, "init_from": start}
     return dataclasses.asdict(settings) | paths | {"label_file": Path(settings.label_file).name}
 
 
@@ -74,7 +79,7 @@ def read(out: Path) -> list[Record]:
     for number, line in enumerate(lines, 1):
         try:
             records += [_parsed(line)] if line.strip() else []
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
+        except DAMAGE as error:
             raise UsageError(
                 f"Line {number} of {path} is damaged, or from a newer release: {error}"
             ) from error

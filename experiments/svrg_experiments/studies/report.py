@@ -35,7 +35,15 @@ def write(study: Study, records: list[Record], out: Path) -> None:
     write_whole(out / "table.md", markdown(study, records))
     header, *rows = _table(study, _groups(study, records))
     console.table(header, rows, labels=header.index("line") + 1)
+    console.say(f"{what_ran(records)}.")
     draw(study, records, out / "figure.png")
+
+
+def what_ran(records: list[Record]) -> str:
+    names = lambda key: ", ".join(dict.fromkeys(str(run.settings.get(key)) for run in records))
+    count = records[0].settings.get("train_examples")
+    subset = f"up to {count:,} examples of " if isinstance(count, int) else ""
+    return f"Trained {names('model')} on {subset}{names('data')}"
 
 
 def draw(study: Study, records: list[Record], path: Path) -> None:
@@ -44,7 +52,7 @@ def draw(study: Study, records: list[Record], path: Path) -> None:
     spread = "one seed" if seeds == 1 else f"mean and deviation of {seeds} seeds"
     if seeds > 1 and study.tracked_seed is not None:
         spread += "; gradient variance from one seed"
-    title = f"{study.question} ({spread})"
+    title = f"{study.question}. {what_ran(records)} ({spread})"
     if study.speed_up:
         plots.draw(path, title, [by_budget(records)], columns=1)
         return

@@ -17,7 +17,7 @@ _MLP = {"preset": "mlp4-cifar10", "eval_every": 1000}
 # spectral variance: that of N is never below the total over N - 1.
 _VARIANCE = {"track_variance": True, "track_every": 20, "track_batches": 97}
 _CURVES = Study(
-    "mlp4 under SGD on all of CIFAR-10, over the paper's curves",
+    "Loss and variance, over the paper's curves",
     lines=_LINES,
     base=_MLP | _VARIANCE | {"cached": True},
     metrics=("batch_loss", *VARIANCES),
@@ -36,7 +36,7 @@ _COEFFICIENT = Study(
 # A gradient of each of the 390 batches takes 7.0 GiB in float32.
 _CACHED = {"cached": True, "cache_limit_gib": 8.0}
 _CONVNEXT = Study(
-    "convnext_femto on all of CIFAR-10, with the preset's recipe",
+    "Loss, accuracy and variance with the paper's augmentation",
     lines={
         "baseline": {"method": "baseline"},
         "SVRG": {"method": "svrg", **_CACHED},
@@ -58,7 +58,7 @@ _SMALL_DATA_LINES: Axis = {
     "early α-SVRG": {"method": "early", "cached": True},
 }
 SMALL_DATA = Study(
-    "convnext_femto on 5,000 CIFAR-10 images, with the paper's recipe for STL-10",
+    "Accuracy with the paper's recipe for a small data set",
     lines={**_SMALL_DATA_LINES, "baseline, 600 epochs": {"method": "baseline", "epochs": 600}},
     base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
     | {"train_examples": 5000, "eval_every": 15},
@@ -80,7 +80,7 @@ REPRODUCTION = {
     "paper-coefficient": _COEFFICIENT,
     "paper-rates": replace(
         _COEFFICIENT,
-        question="The logistic model's optimal coefficient by rate, over the paper's curves",
+        question="The optimal coefficient by rate, over the paper's curves",
         lines={label: {"learning_rate": float(label)} for label in _RATES},
         base={**_COEFFICIENT.base, "model": "logistic"},
         only_in={"0.02": "SGD"},

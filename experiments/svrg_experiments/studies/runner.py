@@ -68,7 +68,7 @@ def check_data(cells: list[Cell]) -> None:
     training.load_data(cells[0].settings)
     _, *later = dict.fromkeys(tuple(cell.settings.data_options().items()) for cell in cells)
     for options in later:
-        data.fingerprint(**dict(options))
+        data.identify(**dict(options))
 
 
 def in_folders(out: Path, resources: Resources = DEFAULT) -> Train:

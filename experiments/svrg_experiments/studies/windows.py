@@ -8,10 +8,10 @@ from svrg_experiments.studies.design import Study
 _MOMENTA = (0.6, 0.8, 0.95)  # On both sides of the baseline's 0.9.
 
 
-def contest(question: str, base: Mapping[str, Any], windows: tuple[int, ...]) -> Study:
+def contest(base: Mapping[str, Any], windows: tuple[int, ...]) -> Study:
     """Momentum also averages over batches, and a replay steps on both of a batch's gradients."""
     return Study(
-        question,
+        "Windows by their length",
         lines={
             "baseline": {"method": "baseline"},
             **{f"momentum {b1}": {"method": "baseline", "momentum": b1} for b1 in _MOMENTA},
@@ -27,7 +27,6 @@ def contest(question: str, base: Mapping[str, Any], windows: tuple[int, ...]) ->
 
 WINDOWS = {
     "window-mlp": contest(
-        "mlp4 on all of CIFAR-10, by the length of the window",
         {"data": "cifar10", "batch_size": 128, "epochs": 10, "learning_rate": 5e-4},
         windows=(8, 32, 128, 390),
     )

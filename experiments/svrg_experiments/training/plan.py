@@ -1,5 +1,7 @@
 """When a run takes snapshots and corrects gradients, and what that costs, known in advance."""
 
+import bisect
+
 import jax
 import numpy as np
 
@@ -104,11 +106,26 @@ class Plan:
         return self.window if self.settings.cached and self.snapshot.any() else 0
 
     def tracked_steps(self, epoch: int) -> set[int]:
+        """At a snapshot's own step the correction is perfect, which says nothing of the others.
+
+        So a point there moves halfway to the next snapshot. It stays only as the start of a curve
+        through a whole epoch, which is what the paper draws.
+        """
         settings = self.settings
         if not (settings.track_variance or settings.track_coefficient):
             return set()
+        starts = sorted({0, *np.flatnonzero(self.due[epoch]).tolist(), self.steps})
+
+        def halfway(step: int) -> int:
+            after = bisect.bisect_right(starts, step)
+            return (starts[after - 1] + starts[after]) // 2
+
         if every := settings.track_every:
-            return set(range(-epoch * self.steps % every, self.steps, every))
-        if settings.track_points == 1:
-            return {self.steps // 2}
-        return {round(x) for x in np.linspace(0, self.steps - 1, settings.track_points)}
+            steps = set(range(-epoch * self.steps % every, self.steps, every))
+        elif settings.track_points == 1:
+            return {halfway(self.steps // 2)}
+        else:
+            steps = {round(x) for x in np.linspace(0, self.steps - 1, settings.track_points)}
+        if len(steps) > 1 and len(starts) == 2:
+            return steps
+        return {halfway(step) if self.due[epoch, step] else step for step in steps}

@@ -152,7 +152,9 @@ def test_a_released_run_on_misread_data_resumes_and_evaluates(command, tmp_path,
         whole[1]["val_loss"]
     )
     monkeypatch.chdir(project)
-    command("train --model logistic --epochs 3 --batch-size 8 --data images --out run")
+    line = "train --model logistic --epochs 3 --batch-size 8 --data images --out run"
+    assert command(line, fails=True).endswith("pass --reading plain --label-file none")
+    command(f"{line} --reading plain --label-file none")
     assert curve(project / "run")[2] | {"seconds": whole[2]["seconds"]} == pytest.approx(
         whole[2], rel=1e-4
     )

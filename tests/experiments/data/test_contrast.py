@@ -48,7 +48,7 @@ def test_ordinary_transparency_stays_on_white_and_a_user_may_insist_on_that(tmp_
     dark = load(folder(tmp_path / "a", np.stack([0 * GREY, GREY], -1), "png"))
     np.testing.assert_array_equal(contents(dark)[0][..., 0], 255 - GREY)
     light = folder(tmp_path / "b", np.stack([FULL, GREY], -1), "png")
-    assert (contents(load(light, reading="first"))[0] == 255).all()
+    assert (contents(load(light, reading="plain"))[0] == 255).all()
 
 
 def test_colour_that_is_lost_in_decoding_stops_with_the_cause(tmp_path):
@@ -90,4 +90,4 @@ def test_a_table_is_standardised_by_its_training_rows_and_not_rounded(tmp_path, 
 def test_arrays_without_test_labels_get_a_hold_out(tmp_path, labels):
     dataset = load(write_arrays(tmp_path, x_train=GREY, y_train=Y, x_test=GREY[:2], **labels))
     assert (len(dataset.train), len(dataset.val)) == (8, 2)
-    assert "x_test has no labels" in dataset.notes[0]
+    assert "no labels, and are not used: test" in dataset.notes[0]

@@ -33,7 +33,7 @@ def test_validation_is_preferred_to_test(folder):
     write_classes(folder / "test", {"cat": 5})
     dataset = load(str(folder))
     assert len(dataset.val) == 2
-    assert f"These folders are not used: {folder / 'test'}." in dataset.notes
+    assert "These folders are not used: test." in dataset.notes
 
 
 @pytest.mark.parametrize("below", ["", "train"])
@@ -50,8 +50,11 @@ def test_without_a_split_a_share_of_each_class_is_held_out(tmp_path, below):
 
 
 def test_a_class_may_be_called_train_or_test(tmp_path):
-    dataset = load(write_classes(tmp_path, {"bus": 3, "test": 3, "train": 3}))
-    assert dataset.class_names == ("bus", "test", "train")
+    root = write_classes(tmp_path, {"bus": 3, "car": 3, "train": 3})
+    assert load(root).class_names == ("bus", "car", "train")
+    write_classes(tmp_path, {"test": 3})
+    assert "--reading plain" in refusal(root)
+    assert load(root, reading="plain").class_names == ("bus", "car", "test", "train")
 
 
 @pytest.mark.parametrize("empty_folder", [False, True])
@@ -82,8 +85,7 @@ def test_other_files_are_skipped_with_a_note(folder):
     dataset = load(str(folder))
     assert contents(dataset)[1] == [0, 0, 1, 1, 1]
     assert dataset.notes[0] == (
-        "Skipped files that are not images in a class folder: "
-        f"{folder / 'train/cat/labels.csv'}, {loose}."
+        f"Skipped files that are not images of a class: {folder / 'train/cat/labels.csv'}, {loose}."
     )
 
 
@@ -125,25 +127,25 @@ def test_mixed_sizes_are_cropped_without_distortion(folder):
     dataset = load(str(folder))
     pixels, _ = contents(dataset)
     assert dataset.image_shape == (224, 224, 3)
-    assert "resized to 224 x 224" in dataset.notes[0]
+    assert "resized to 224 x 224" in dataset.notes[-1]
     assert (pixels[0] == 200).all()
     assert (pixels[1] == (7, 8, 9)).all()
 
 
 def test_an_unknown_validation_class(folder):
     write_image(folder / "val/fox/1.png")
-    assert refusal(folder) == f"Validation class 'fox' is not a training class: {folder}/val/fox"
+    assert refusal(folder).endswith(f"'fox' is not a training class: {folder}/val/fox/1.png")
 
 
 def test_an_empty_folder(tmp_path):
-    assert refusal(tmp_path) == f"The folder is empty: {tmp_path}"
+    assert refusal(tmp_path).endswith(f"{tmp_path}. It is empty")
 
 
 @pytest.mark.parametrize("split", ["train", "val"])
 def test_an_empty_split(folder, split):
     shutil.rmtree(folder / split)
     (folder / split).mkdir()
-    assert refusal(folder) == f"The folder is empty: {folder / split}"
+    assert refusal(folder).endswith(f"{folder / split}. It is empty")
 
 
 def test_an_empty_class(folder):
@@ -152,19 +154,14 @@ def test_an_empty_class(folder):
     assert refusal(folder) == f"No images in the class folder: {folder}/train/fox"
 
 
-@pytest.mark.parametrize("splits", [[""], ["train", "test"]])
-def test_images_without_class_folders(tmp_path, splits):
-    for split in splits:
-        write_image(tmp_path / split / "1.png")
-    assert refusal(tmp_path) == (
-        f"No class folders with images (such as cat/1.jpg) in: {tmp_path / splits[0]}. "
-        "Its one image, 1.png, lies loose: sort your images into such folders"
-    )
+def test_images_without_class_folders(tmp_path):
+    write_image(tmp_path / "1.png")
+    assert f"(such as cat/1.jpg) in: {tmp_path}. Its images lie loose" in refusal(tmp_path)
 
 
 def test_splits_are_never_taken_for_classes(folder):
     (folder / "train").rename(folder / "trian")
-    assert "val looks like a split, but no training split lies beside it" in refusal(folder)
+    assert "no training split with labels. Pass --train-split, from trian, val" in refusal(folder)
 
 
 def test_a_single_class(tmp_path):
@@ -198,3 +195,15 @@ def test_the_fingerprint_follows_the_examples_and_not_their_place(folder, tmp_pa
         change()
         seen.add(load(str(copy), image_size=8).fingerprint)
     assert len(seen) == 4
+
+
+@pytest.mark.parametrize(("hashed_bytes", "replaced"), [(2**30, [17]), (2000, range(40))])
+def test_the_fingerprint_follows_files_that_keep_their_size(
+    tmp_path, monkeypatch, hashed_bytes, replaced
+):
+    monkeypatch.setattr("svrg_experiments.data.dataset._HASHED_BYTES", hashed_bytes)
+    write = lambda i, blue: write_image(tmp_path / f"{i % 2}/{i}.bmp", (i, 99, blue))
+    sizes = {write(i, 0).stat().st_size for i in range(40)}
+    before = load(str(tmp_path)).fingerprint
+    assert {write(i, 1).stat().st_size for i in replaced} == sizes
+    assert load(str(tmp_path)).fingerprint != before

@@ -3,14 +3,20 @@
 Image number i is a flat grey of 10 i, so its pixels say which it is.
 """
 
+import csv
+import itertools
 import json
+import sys
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 from PIL import Image
 
 from svrg_experiments import data
 from svrg_experiments.errors import UsageError
+from tests.experiments.data.samples import noise, write_image
 
 COUNT = 24
 LABELS = ["cat", "dög", "dög", "cat", "dög", "cat"] * 4
@@ -46,7 +52,8 @@ def write(root, files):
 
 def read(root, **given):
     """The label of each image of each split, and the notes."""
-    dataset = data.load(str(root), labels=data.LabelFile(**given))
+    splits = {name: given.pop(name, None) for name in ("train_split", "val_split")}
+    dataset = data.load(str(root), labels=data.LabelFile(**given), **splits)
 
     def labels(split):
         rows = np.arange(len(split))
@@ -74,7 +81,9 @@ SAVED = {
     "repeated headings": text(numbers=TRAIN) + text(numbers=VAL),
     "repeated rows": text() + text(""),
     "quotes": text('"Label", "File Name"', '"{label}", "{i}.png"'),
-    "other case": text("FILE,LABEL", "{i}.PNG,{label}").replace("cat", "Cat", 2),
+    "other case": text("FILE,LABEL", "{i}.PNG,{label}"),
+    "a line break in quotes": text("file,note,label", '{i}.png,"{i}, and\n{other}.png,x",{label}'),
+    "comments": "# By me\n#" + text(),
     "no extension": text("id,label", "{i},{label}"),
     "as floats": text("id,label", "{i}.0,{label}"),
     "another extension": text(row="{i}.jpg,{label}"),
@@ -164,15 +173,36 @@ def test_a_competition_s_test_images_get_no_labels(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (text() + "3.png,dög\n", "Conflicting rows: 1, such as 3.png in line 5 .* line 26"),
-        (text() + "../secret.png,cat\n", "leads out of the folder: 1, such as ../secret.png"),
+        (text() + "3.png,dög\n", "several labels: cat for 3.png in line 5 .* line 26"),
+        (text() + "../secret.png,cat\n", "leads out of --data.* ../secret.png"),
         (text("file,kind,site", "{i}.png,{label},{shard}"), "kind, site could each .* --label-col"),
         (text("a,b,label", "{i},{other},{label}"), "a, b could each name .* --file-column"),
-        (text("file,label,split", "{i}.png,{label},{shard}"), "Line 2 has '0' in the column split"),
-        (text(row="{i}.png,{i}.5"), "label has mostly different values"),
+        (
+            text("file,label,split", "{i}.png,{label},{shard}"),
+            "split '0' is not .* line 2 .* --train-split",
+        ),
+        (text(row="{i}.png,{i}.5"), "mostly different fractions"),
         (text().replace("5.png,cat", "5.png,cat, tabby", 1), "Line 7 has 3 cells for 2 columns"),
-        (text().replace("5.png", '"5.png', 1), "A quote is not closed in line 7"),
-        (text().replace("5.png,", '5.png,"', 1), "A quote is not closed in line 7"),
+        (text().replace("5.png", '"5.png', 1), "A quote is out of place in line 7"),
+        (text().replace("5.png,", '5.png,"', 1), "A quote is out of place in line 7"),
+        (
+            text().replace("5.png,", '5.png,"', 1).replace("7.png,dög", '7.png,dög"', 1),
+            "stray quote",
+        ),
+        (text().replace("cat", "Cat", 2), "Cat and cat may be one class .* --label-column label"),
+        (text().replace("cat", "cat dög", 2), "cat dög may be several labels"),
+        (text().replace("cat", '"cat,dög"', 2), "cat,dög may be several labels"),
+        (text().replace("cat", "cat|pet", 2), r"cat\|pet may be several labels"),
+        (text(row="{i}.png,['{label}']"), r"\['cat'\] may be several labels"),
+        (
+            SAVED["one-hot"].replace("1,0", "1,1", 1),
+            "0.png in line 2 of metadata.csv has 1 for cat, 1 for dög",
+        ),
+        (SAVED["one-hot"].replace("1,0", "0,0", 1), "0.png in line 2 of metadata.csv has none"),
+        (SAVED["one-hot"].replace("1,0", "2,0", 1), "line 2 of metadata.csv has 2 for cat"),
+        (text().replace("cat", "ｃａｔ.", 1), "may be one class or two"),
+        (text().replace("cat", "кот").replace("dög", "пёс").encode("cp1251"), "Save it as UTF-8"),
+        (text().replace("cat", "松").replace("dög", "竹").encode("cp932"), "Save it as UTF-8"),
         (text(row="x{i}.png,{label}"), "No image has a label.* missing: 24"),
     ],
     ids=lambda value: value[:12],
@@ -186,7 +216,15 @@ def test_a_doubt_is_named(name, content, message, tmp_path):
         read(tmp_path / "data")
 
 
-@pytest.mark.parametrize("content", ["", "file,label\n", text("file,size", "{i}.png,4")])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "",
+        "file,label\n",
+        text("file,size", "{i}.png,4"),
+        text("file,label,site", "{i}.png,,{shard}"),
+    ],
+)
 def test_a_label_file_with_no_labels_is_named(content, tmp_path):
     images(tmp_path, "images/{i}.png")
     write(tmp_path, {"labels.csv": content})
@@ -197,7 +235,7 @@ def test_a_label_file_with_no_labels_is_named(content, tmp_path):
 def test_a_name_that_fits_two_images(tmp_path):
     images(tmp_path, "{shard}/{again}.png")
     write(tmp_path, {"labels.csv": text(numbers=TRAIN)})
-    with pytest.raises(UsageError, match=r"fit several images: 6, .* 0/0.png, 1/0.png"):
+    with pytest.raises(UsageError, match=r"A name fits 0/0.png, 1/0.png"):
         read(tmp_path)
 
 
@@ -215,7 +253,7 @@ def test_flags_settle_a_doubt(tmp_path):
 def test_class_folders_that_disagree_with_the_file(tmp_path):
     images(tmp_path, "{label}/{i}.png")
     write(tmp_path, {"labels.csv": text().replace("\n0.png,cat", "\n0.png,dög")})
-    with pytest.raises(UsageError, match=r"1 differ .* dög for cat/0.png.* --label-file none"):
+    with pytest.raises(UsageError, match=r"1 differ .* dög for .*cat/0.png.* --label-file none"):
         read(tmp_path)
     for given, first in [({"label_file": "none"}, "cat"), ({"label_column": "label"}, "dög")]:
         train, val, _ = read(tmp_path, **given)
@@ -227,10 +265,9 @@ def test_class_folders_that_disagree_with_the_file(tmp_path):
     [
         ("{label}/{i}.png", text(row="{i}.png,{index}")),
         ("{label}/{i}.png", text("file,caption", "{i}.png,Photo {i}")),
-        ("{label}/{i}.png", text("file,site,year", "{i}.png,{shard},{split}x")),
         ("{shard}/{i}.png", "ClassId,Name\n0,stop\n1,yield\n"),
     ],
-    ids=["agrees", "captions", "other facts", "names of classes"],
+    ids=["agrees", "captions", "names of classes"],
 )
 def test_a_file_that_adds_nothing_leaves_class_folders_as_they_were(name, content, tmp_path):
     images(tmp_path, name)
@@ -239,19 +276,125 @@ def test_a_file_that_adds_nothing_leaves_class_folders_as_they_were(name, conten
     assert data.load(str(tmp_path)).fingerprint == before
 
 
-def test_a_run_that_was_begun_keeps_its_reading(command, tmp_path):
-    images(tmp_path / "data", "{shard:03}/{i}.png")
-    line = f"train --model logistic --batch-size 8 --rate-schedule constant --data {tmp_path}/data"
-    line += " --method svrg --out"
-    command(line, tmp_path / "old", "--epochs", 1)
-    record = json.loads((tmp_path / "old/settings.json").read_text())
-    for name in (*data.LabelFile._fields, "mean", "deviation"):
-        del record["settings"][name]
-    write(tmp_path, {"old/settings.json": json.dumps(record), "data/labels.csv": text()})
-    for name, classes in [("old", ["000", "001"]), ("new", ["cat", "dög"])]:
-        command(line, tmp_path / name, "--epochs", 2)
-        assert json.loads((tmp_path / name / "settings.json").read_text())["class_names"] == classes
-        assert json.loads(command("eval", tmp_path / name))["epoch"] == 2
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("10", "100", "1,000", "10,000"),
+        ("1", "01", "1.0", "1.10", "1.1"),
+        ("#ff0000", "#00ff00", "plain"),
+        ("NA", "null", "None", "EU"),
+        ("a", "A"),
+        ("猫", "狗"),
+        ("tench, Tinca tinca", "red fox", "fox", "grey fox"),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("kind", ["csv", "jsonl", "parquet"])
+def test_a_label_stays_as_it_was_written(labels, kind, tmp_path):
+    images(tmp_path, "{shard:03}/{i}.png")
+    rows = [{"label": labels[i % len(labels)], "file_name": f"{i // 12:03}/{i}.png"} for i in ALL]
+    path = tmp_path / f"metadata.{kind}"
+    if kind == "parquet":
+        pyarrow.parquet.write_table(pa.Table.from_pylist(rows), path)
+    elif kind == "jsonl":
+        path.write_text("\n".join(map(json.dumps, rows)))
+    else:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
+    train, val, _ = read(tmp_path)
+    assert train | val == {i: row["label"] for i, row in enumerate(rows)}
+
+
+def test_doubtful_labels_can_be_taken_as_written(tmp_path):
+    images(tmp_path)
+    write(tmp_path, {"labels.csv": text().replace("dög", "CAT")})
+    train, val, notes = read(tmp_path, label_column="label")
+    assert train | val == {i: label.replace("dög", "CAT") for i, label in EXPECTED.items()}
+    assert "as they are written" in notes
+
+
+def test_one_hot_columns_beside_another_candidate(tmp_path):
+    images(tmp_path)
+    rows = [f"{i}.png,site{i % 3},{x == 'cat':d},{x != 'cat':d}" for i, x in EXPECTED.items()]
+    write(tmp_path, {"labels.csv": "\n".join(["file,place,cat,dög", *rows])})
+    with pytest.raises(UsageError, match=r"FIRST\.\.LAST"):
+        read(tmp_path)
+    train, val, _ = read(tmp_path, label_column="cat..dög")
+    assert train | val == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"metadata.jsonl": '{"file_name": "000/0.png", "label": ["cat", "dog"]}'}, "several"),
+        ({"metadata.jsonl": 10**5 * "["}, "Line 1 is not a JSON object"),
+        ({"metadata.parquet": "not one"}, "Cannot read the label file"),
+        ({"labels.xlsx": "?"}, r"labels.xlsx\. To go by the folders"),
+        (
+            {"train.csv": text("file,size", "{i}.png,4", TRAIN), "val.csv": text(numbers=VAL)},
+            "no tr",
+        ),
+        (
+            {"trainval.csv": text(), "val.csv": text(numbers=VAL)},
+            "trainval holds the images of val",
+        ),
+        ({"train.csv": text(), "val.csv": text(numbers=VAL)}, "6 images are in both train and val"),
+        (
+            {"train.csv": text(numbers=TRAIN), "validation.csv": text(numbers=VAL[:3])}
+            | {"eval.csv": text(numbers=VAL[3:])},
+            "eval, validation are alike. Pass --val-split",
+        ),
+    ],
+)
+def test_neither_shards_nor_another_split_stand_in(files, message, tmp_path):
+    images(tmp_path, "{shard:03}/{i}.png")
+    write(tmp_path, files)
+    with pytest.raises(UsageError, match=message):
+        read(tmp_path)
+
+
+def test_a_row_of_totals_is_no_label(tmp_path):
+    images(tmp_path)
+    write(tmp_path, {"labels.csv": SAVED["one-hot"] + "Total,12,12\n"})
+    train, val, notes = read(tmp_path)
+    assert (train | val, "missing: 1, such as Total" in notes) == (EXPECTED, True)
+
+
+def test_folds_as_splits(tmp_path):
+    images(tmp_path)
+    rows = [f"{i}.png,{label},{i // 6}" for i, label in EXPECTED.items()]
+    write(tmp_path, {"labels.csv": "\n".join(["file,label,fold", *rows])})
+    train, val, _ = read(tmp_path, split_column="fold", train_split="0+1+2", val_split="3")
+    assert (train, val) == tuple({i: LABELS[i] for i in split} for split in (TRAIN, VAL))
+
+
+def test_a_small_split_in_which_every_label_differs(tmp_path):
+    images(tmp_path)
+    rows = [f"{i}.png,kind{i % 12}" for i in ALL]
+    write(tmp_path, {"train.csv": "\n".join(["file,label", *rows[:12]])})
+    write(tmp_path, {"test.csv": "\n".join(["File,Label", *rows[12:]])})
+    assert read(tmp_path)[1] == {i: f"kind{i % 12}" for i in ALL[12:]}
+
+
+def test_matching_names_that_repeat_takes_linear_work(tmp_path):
+    def calls(clips):
+        root, count = tmp_path / str(clips), itertools.count()
+        write_image(root / "0.png", Image.fromarray(noise(4, 4, 3)))
+        rows = [
+            (f"clip{clip}/frame{n}.png", LABELS[clip % 2]) for clip in range(clips) for n in "01"
+        ]
+        for name, _ in rows:
+            (root / "images" / name).parent.mkdir(parents=True, exist_ok=True)
+            (root / "images" / name).hardlink_to(root / "0.png")
+        write(root, {"labels.csv": "\n".join(["file,label", *map(",".join, rows)])})
+        sys.setprofile(lambda *_: next(count))
+        try:
+            assert sum(data.describe(str(root))[:2]) == 2 * clips
+        finally:
+            sys.setprofile(None)
+        return next(count)
+
+    assert calls(800) < 4.5 * calls(200)
 
 
 @pytest.mark.parametrize("extension", ["jpg", "png", "webp"])

@@ -34,14 +34,13 @@ def patterns_in(dataset, split):
         "TRAINING_DATA Validation-Data",
         "traindata evaldata",
         "seg_train/seg_train seg_test/seg_test seg_pred/seg_pred",
-        "cifartrain cifartest",
         "train2017 val2017 test2017",
         "01_train 02_dev",
         "data/train data/val",
         "a/b/c/Train a/b/c/Test",
         "train/images val/images",
         "trainval test",
-        "train val train_extra",
+        "train val test test_unlabelled",
     ],
 )
 def test_splits_as_people_name_them(tmp_path, splits):
@@ -53,6 +52,7 @@ def test_splits_as_people_name_them(tmp_path, splits):
     "patterns",
     [
         "{c}/train/{i} {c}/test/{i}",
+        "train/{c}/{i} val/{c}/{i} extra/{c}{i}",
         "all/{c}/Training/{i} all/{c}/Validation/{i} all/{c}/Testing/{i}",
         "{c}/{c}_train/{i} {c}/{c}_val/{i}",
         "train/{c}/{i} test/{c}/{i} val/{c}{i}",
@@ -68,14 +68,14 @@ def test_other_places_for_splits(tmp_path, patterns):
 @pytest.mark.parametrize(
     ("patterns", "note"),
     [
-        ("train/{c}/{i} test/{c}{i}", "test have no class folders"),
-        ("train_images/{c}/{i} test_images/{c}{i}", "test_images have no class folders"),
-        ("train/{c}/{i} test/unknown/{c}{i}", "test have no class folders"),
-        ("train/train/{c}/{i} val/val/{c}{i}", "val have no class folders"),
+        ("train/{c}/{i} test/{c}{i}", "have no labels, and are not used: test."),
+        ("train_images/{c}/{i} test_images/{c}{i}", "are not used: test_images"),
+        ("train/{c}/{i} test/unknown/{c}{i}", "have no labels, and are not used: test."),
+        ("train/train/{c}/{i} val/val/{c}{i}", "have no labels, and are not used: val."),
         ("insects/insects/{c}/{i} preview", "read from"),
-        ("{c}/images/{i} {c}/masks/{i}", "subfolder images is used, and not masks"),
-        ("{c}/images/{i}", "belong to the class above"),
-        ("{c}/{c}-video{i}/0", "belong to the class above"),
+        ("{c}/images/{i} {c}/masks/{i}", "not images of a class"),
+        ("{c}/images/{i}", ""),
+        ("{c}/{c}-video{i}/0", ""),
     ],
 )
 def test_a_share_is_held_out_with_a_note(tmp_path, patterns, note):
@@ -89,32 +89,71 @@ def test_a_share_is_held_out_with_a_note(tmp_path, patterns, note):
 @pytest.mark.parametrize(
     ("patterns", "found", "remedy"),
     [
-        ("colour/{c}/{i} grey/{c}/{i}", "like versions", "colour"),
-        ("a/{c}/{i} b/b/{C}/{i}", "like versions", "a"),
-        ("fold1/{c}/{i} fold2/{c}/{i} loose/{c}{i}", "like versions", "fold1"),
-        ("images/{c}/{i} masks/{c}/{i}", "like versions", "images"),
-        ("train/raw/{c}/{i} train/cut/{c}/{i}", "like versions", "train/cut"),
-        ("v1/train/{c}/{i} v1/test/{c}/{i} v2/train/{c}/{i}", "like versions", "v1"),
-        ("{c}/{i} insects/{c}/{i}", "like a copy", "insects"),
-        ("{c}/{i} split/train/{c}/{i} split/val/{c}/{i}", "like a copy", "split/train"),
-        ("train_a/{c}/{i} train_b/{c}/{i} test/{c}/{i}", "all look like training", "train_a"),
-        ("set/{c}/{i} cover/0", "a data set of its own", "set"),
-        ("{c}/{i} {c}/test/{i}", "holds splits", "ant"),
+        ("colour/{c}/{i} grey/{c}/{i}", "another version", "colour"),
+        ("a/{c}/{i} b/b/{C}/{i}", "another version", "a"),
+        ("fold1/{c}/{i} fold2/{c}/{i} loose/{c}{i}", "another version", "fold1"),
+        ("train/raw/{c}/{i} train/cut/{c}/{i}", "another version", "train/cut"),
+        ("v1/train/{c}/{i} v1/test/{c}/{i} v2/train/{c}/{i}", "another version", "v1/train"),
+        ("{c}/{i} insects/{c}/{i}", "a copy", "insects"),
+        ("{c}/{i} split/train/{c}/{i} split/val/{c}/{i}", "a copy", "split"),
+        ("{c}/{i} ant/bee/{i}", "a copy", "ant"),
+        ("set/{c}/{i} cover/0", "like a data set", "set"),
+        ("{c}/{i} {c}/test/{i}", "holds the split test", "ant"),
     ],
 )
 def test_a_doubtful_layout_is_described_with_what_to_pass(tmp_path, patterns, found, remedy):
     message = refusal(write(tmp_path, patterns))
     assert found in message
     assert f"--data {tmp_path / remedy}." in message
-    assert message.endswith("--reading plain")
+    assert "--reading plain" in message
+
+
+@pytest.mark.parametrize(
+    ("folders", "flag", "train", "val", "expected"),
+    [
+        ("trainval val test", "--val-split", None, "test", ({0}, {2})),
+        ("train_val valid", "--val-split", None, "none", ({0}, {0})),
+        ("train validation eval", "--val-split", None, "Validation", ({0}, {1})),
+        ("train public_test private_test", "--val-split", None, "private_test", ({0}, {2})),
+        ("train_a train_b test", "--train-split", "train_a+train_b", None, ({0, 1}, {2})),
+        ("train val train_extra", "--train-split", "train", None, ({0}, {1})),
+        ("train other", "--train-split", "train", "other", ({0}, {1})),
+        ("trian val", "--train-split", "trian", None, ({0}, {1})),
+        ("cifartrain cifartest", "--train-split", "cifartrain", "cifartest", ({0}, {1})),
+    ],
+)
+@pytest.mark.parametrize("pattern", ["{split}/{{c}}/{{i}}", "{{c}}/{split}/{{i}}"])
+def test_a_flag_settles_the_splits(tmp_path, pattern, folders, flag, train, val, expected):
+    root = write(tmp_path, " ".join(pattern.format(split=split) for split in folders.split()))
+    assert flag in refusal(root)
+    dataset = load(root, train_split=train, val_split=val)
+    assert (patterns_in(dataset, "train"), patterns_in(dataset, "val")) == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "found"),
+    [
+        ({"val_split": "dev"}, "no split dev with labels. Pass another --val-split, from test, "),
+        ({"val_split": "test"}, "no split test with labels"),
+        ({"train_split": "train+val", "val_split": "val"}, "val cannot serve for training and"),
+    ],
+)
+def test_splits_that_cannot_be_had(tmp_path, options, found):
+    assert found in refusal(write(tmp_path, "train/{c}/{i} val/{c}/{i} test/{c}{i}"), **options)
+
+
+@pytest.mark.parametrize("patterns", ["{c}/{i}", "{c}/images/{i}"])
+def test_a_split_is_not_passed_over_where_there_are_none(tmp_path, patterns):
+    assert "no split val" in refusal(write(tmp_path, patterns), val_split="val")
 
 
 @pytest.mark.parametrize(
     ("patterns", "found"),
     [
-        ("train/{c}.{i} test1/{c}{i}", "Its 15 images, such as ant.0.png, lie loose"),
-        ("trainset/{c}{i} testset/{c}{i} samples/{c}{i}", "lie loose"),
-        ("images/{c}{i} masks/{c}{i}", "not names of classes"),
+        ("train/{c}.{i} test1/{c}{i}", "have no class folders"),
+        ("seg_train/{c}{i} seg_test/{c}{i} misc/{c}{i}", "have no class folders"),
+        ("images/{c}{i} masks/{c}{i}", "images does not look like the name of a class"),
+        ("images/{c}/{i} masks/{c}/{i}", "images does not look like the name of a class"),
     ],
 )
 def test_images_without_classes(tmp_path, patterns, found):
@@ -136,9 +175,8 @@ def test_classes_that_sound_like_something_else(tmp_path, names, below):
     assert load(root).class_names == tuple(names.split())
 
 
-@pytest.mark.parametrize("reading", ["plain", "first"])
-def test_a_user_may_insist(tmp_path, reading):
-    dataset = load(write(tmp_path, "trainset/{c}/{i} testset/{c}/{i}"), reading=reading)
+def test_a_user_may_insist(tmp_path):
+    dataset = load(write(tmp_path, "trainset/{c}/{i} testset/{c}/{i}"), reading="plain")
     pixels, labels = contents(dataset)
     assert dataset.class_names == ("testset", "trainset")
     np.testing.assert_array_equal(1 - pixels[:, 0, 0, 1], labels)

@@ -31,6 +31,12 @@ def test_usual_names(tmp_path, keys):
     np.testing.assert_equal(contents(dataset, "val"), (X[4:], Y[4:]))
 
 
+def test_two_splits_for_validation_need_a_flag(tmp_path):
+    path = write_arrays(tmp_path, x=X, y=Y, x_val=X[4:], y_val=Y[4:], x_eval=X[:2], y_eval=Y[:2])
+    assert "val, eval are alike. Pass --val-split" in refusal(path)
+    np.testing.assert_equal(contents(load(path, val_split="eval"), "val"), (X[:2], Y[:2]))
+
+
 def test_arrays_with_no_split(tmp_path):
     dataset = load(write_arrays(tmp_path, images=X, labels=Y, ids=Y))
     assert (len(dataset.train), len(dataset.val)) == (5, 1)

@@ -95,7 +95,7 @@ def test_any_data_set_by_name(root, name):
     dataset = load(f"tfds:{name}", data_dir=root)
     assert numbers(dataset, "train") == list(range(6))
     assert numbers(dataset, "val") == [6, 7, 8, 9]
-    assert "Evaluation uses the validation split." in dataset.notes
+    assert "Training is on the split train, and validation on validation." in dataset.notes
 
 
 @pytest.mark.parametrize("name", ["eurosat", "eurosat/rgb"])
@@ -138,10 +138,10 @@ def test_withheld_labels_are_never_used(tmp_path):
     prepare(tmp_path, "contest", {"train": numbered(0, 10), "test": secret})
     dataset = load("tfds:contest", data_dir=str(tmp_path))
     assert (len(dataset.train), len(dataset.val)) == (8, 2)
-    assert dataset.notes[0] == "The test split has no labels, and is not used."
+    assert dataset.notes[0] == "These splits have no labels, and are not used: test."
     prepare(tmp_path, "stl10", {"train": numbered(0, 2), "test": secret})
     assert refusal("stl10", data_dir=str(tmp_path)) == (
-        f"The label -1 is not a class: record 0 in split test of {tmp_path}/stl10/1.0.0"
+        "There is no split test with labels. Pass another --val-split, from train, test in: stl10"
     )
 
 
@@ -152,10 +152,16 @@ def test_a_data_set_without_labels(tmp_path):
     )
 
 
+@pytest.mark.parametrize("name", ["dtd", "tfds:dtd"])
+def test_named_splits(root, name):
+    dataset = load(name, data_dir=root, train_split="validation", val_split="train")
+    assert (numbers(dataset, "train"), numbers(dataset, "val")) == ([6, 7, 8, 9], list(range(6)))
+
+
 def test_a_missing_split(tmp_path):
     prepare(tmp_path, "cifar10", {"train": numbered(0, 2)})
     assert refusal("cifar10", data_dir=str(tmp_path)) == (
-        f"No test split (there is train) in: {tmp_path}/cifar10/1.0.0"
+        "There is no split test with labels. Pass another --val-split, from train in: cifar10"
     )
 
 

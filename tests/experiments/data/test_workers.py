@@ -18,7 +18,10 @@ pytestmark = pytest.mark.slow
 # Tests that run as a background job would otherwise hand down their indifference to Ctrl-C.
 HEED_CTRL_C = "signal.signal(signal.SIGINT, signal.default_int_handler)"
 # With no memory to keep images in, the workers read each file in every epoch.
-STREAM = "from svrg_experiments import data; data.load.__kwdefaults__['memory_limit'] = 0"
+STREAM = (
+    "import functools; from svrg_experiments import data; "
+    "data.load = functools.partial(data.load, memory_limit=0)"
+)
 
 
 class Job:

@@ -141,3 +141,51 @@ def test_other_files_are_refused(line, command, tmp_path):
     assert "no such architecture" in command(line, "--model", "cnn", fails=True)
     (tmp_path / "config.json").write_text("{}")
     assert "Pass --mean and --deviation" in command(line, fails=True)
+
+
+def configure(folder, top=(), **images):
+    config = {
+        "architecture": "resnet18",
+        "pretrained_cfg": {"mean": MEAN, "std": DEVIATION} | images,
+    }
+    (folder / "config.json").write_text(json.dumps(config | dict(top)))
+
+
+def test_the_folder_s_crop_and_interpolation_are_followed(line, command, tmp_path):
+    configure(tmp_path, {"model_args": {"drop_rate": 0.1}}, crop_pct=0.5, interpolation="nearest")
+    command(line, "--init-from", ".")
+    expected = chances(PIXELS[:, 3:9, 3:9].repeat(2, 1).repeat(2, 2))
+    np.testing.assert_allclose(predicted(command, "run", "--weights", "ema"), expected[0], 1e-4)
+    scores = [json.loads(command("eval run --weights ema --split", x)) for x in ("train", "val")]
+    total = -np.log(expected[np.arange(24), np.arange(24) % 3]).sum()
+    assert sum(x["loss"] * x["examples"] for x in scores) == pytest.approx(total, 1e-4)
+    command("export run mine.safetensors --weights ema")
+    command(line, "--init-from", "mine.safetensors", "--out", "next")
+    np.testing.assert_allclose(predicted(command, "next", "--weights", "ema"), expected[0], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("top", "images", "message"),
+    [
+        ({"global_pool": "max"}, {}, "global_pool='max'"),
+        ({"model_args": {"output_stride": 16}}, {}, "output_stride=16"),
+        ({"model_args": {"act_layer": "silu"}}, {}, "act_layer='silu'"),
+        ({"architecture": "resnetblur18"}, {}, "No model here"),
+        ({"architecture": "convnext_femto"}, {}, "Pass --model convnext_femto"),
+        ({"model_args": [1]}, {}, "Cannot read"),
+        ({}, {"crop_mode": "squash"}, "pass --centre-share"),
+        ({}, {"crop_pct": 1.15}, "pass --centre-share"),
+        ({}, {"interpolation": "hamming"}, "pass --resample"),
+    ],
+)
+def test_a_config_that_cannot_be_followed(top, images, message, line, command, tmp_path):
+    configure(tmp_path, top, **images)
+    for more in ("", " --mean 0 0 0 --deviation 1 1 1"):
+        assert message in command(line + more, fails=True)
+
+
+@pytest.mark.parametrize("name", ["conv1.weight", "params/head/kernel"])
+def test_a_float8_tensor_is_named(name, line, command, tmp_path):
+    tensors = {name: np.zeros(4, jnp.float8_e4m3fn)}
+    safetensors.numpy.save_file(tensors, tmp_path / "model.safetensors", {"format_version": "1"})
+    assert f"{name} is F8_E4M3" in command(line, fails=True)

@@ -7,17 +7,18 @@ from pathlib import Path
 
 import pytest
 
-from svrg_experiments import commands
 from svrg_experiments.models import authors
 from svrg_experiments.runs import run as training
 from svrg_experiments.settings import from_record
-from svrg_experiments.studies import runner
 from svrg_experiments.training import programs
 from tests.experiments.runs.test_train_command import STORED as PLAIN
 from tests.experiments.runs.test_train_command import contents, curve
 
 STORED = PLAIN.parent / "presets-v1"  # Each stopped after two epochs. `whole.jsonl` ran on.
 SMALL = "--data digits --epochs 3 --train-examples 256 --val-examples 20"
+FIRST_VALUES = (
+    "--no-nesterov --mix-group None --init default --posterize-bits 1 --decay-position-bias"
+)
 FLAGS = {
     "mlp": f"--preset logistic-cifar10 {SMALL}",
     "recipe": f"--preset resnet18-pets --model logistic --image-size 8 {SMALL}",
@@ -56,52 +57,36 @@ def test_a_new_folder_gets_today_s_preset_and_no_other(command, tmp_path):
     command(f"train {FLAGS['recipe']} --out", tmp_path / "a")
     settings = json.loads((tmp_path / "a" / "settings.json").read_text())["settings"]
     assert (settings["nesterov"], settings["mix_group"], settings["init"]) == (True, 16, "authors")
-    old = "--no-nesterov --mix-group None --init default --posterize-bits 1 --decay-position-bias"
-    command(f"train {FLAGS['recipe']} {old} --out", tmp_path / "b")
+    command(f"train {FLAGS['recipe']} {FIRST_VALUES} --out", tmp_path / "b")
     assert_on_the_old_curve(tmp_path / "b", "recipe")
     assert "--nesterov" in command(f"train {FLAGS['recipe']} --out", tmp_path / "b", fails=True)
 
 
-def test_compare_finds_its_old_folder_and_finishes_with_the_old_preset(
-    command, tmp_path, monkeypatch
-):
-    monkeypatch.chdir(tmp_path)
-    out = Path("runs") / (STORED / "compare.txt").read_text().strip()
-    copied("mlp", out / "alpha")
-    command(f"compare {FLAGS['mlp']} --methods baseline alpha")
-    assert_on_the_old_curve(out / "alpha", "mlp")
-    assert (
-        json.loads((out / "baseline" / "settings.json").read_text())["settings"]["batch_size"]
-        == 128
-    )
+def test_compare_mixes_no_new_run_with_an_old_one_and_names_the_flags(command, tmp_path):
+    copied("recipe", tmp_path / "alpha")
+    line = f"compare {FLAGS['recipe']} --methods baseline alpha --out {tmp_path}"
+    assert "--nesterov False (now True)" in command(line, fails=True)
+    assert not (tmp_path / "baseline").exists()
+    command(f"{line} {FIRST_VALUES}")
+    assert_on_the_old_curve(tmp_path / "alpha", "recipe")
 
 
-@pytest.mark.parametrize(
-    ("line", "run"),
-    [
-        ("train", "."),
-        ("compare --methods baseline alpha", "alpha"),
-        ("study schedules --quick --seeds 0", "runs/old/seed-0"),
-    ],
-)
-def test_a_vit_that_was_begun_with_the_plain_stem_keeps_it(line, run, tmp_path, monkeypatch):
-    def settings_of_the_first_run():
-        def stop(settings, *_, **__):
-            raise LookupError(settings)
+def test_a_vit_that_was_begun_with_the_plain_stem_keeps_it(command, tmp_path, monkeypatch):
+    def stop(settings, *_, **__):
+        raise LookupError(settings)
 
-        monkeypatch.setattr(training, "run", stop)
-        flags = "--model vit_tiny --init authors --image-size 16"
+    def settings_of_the_run():
         with pytest.raises(LookupError) as stopped:
-            commands.main([*f"{line} {flags}".split(), "--out", str(tmp_path)])
+            command("train --model vit_tiny --init authors --image-size 16 --out", tmp_path)
         return stopped.value.args[0]
 
-    new = settings_of_the_first_run()
+    monkeypatch.setattr(training, "run", stop)
+    new = settings_of_the_run()
     stored = {k: v for k, v in dataclasses.asdict(new).items() if k != "authors_vit_stem"}
     record = {"format_version": 1, "data_fingerprint": "", "settings": stored}
-    (tmp_path / run).mkdir(parents=True, exist_ok=True)
-    (tmp_path / run / "settings.json").write_text(json.dumps(record))
-    old = settings_of_the_first_run()
+    (tmp_path / "settings.json").write_text(json.dumps(record))
+    (tmp_path / "metrics.jsonl").write_text("{}\n")
+    old = settings_of_the_run()
     assert old == from_record(stored)
-    assert runner.digest(old) == runner.digest(new)
     redraw = lambda settings: programs.network(settings, (16, 16, 1), 10).redraw
     assert (redraw(old), redraw(new)) == (None, authors.stem)

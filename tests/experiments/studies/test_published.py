@@ -18,7 +18,7 @@ _spec = importlib.util.spec_from_file_location("refresh", ROOT / "docs" / "refre
 refresh = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(refresh)
 PUBLISHED = refresh.STUDIES
-BENCHMARKS = ("speed", "speed-ups", "solvers", "loader", "compiled-updates")
+BENCHMARKS = ("speed", "speed-ups", "solvers", "loader", "compiled-updates", "compiling")
 
 
 @pytest.mark.parametrize("name", [*BENCHMARKS, *PUBLISHED])
@@ -36,7 +36,7 @@ def test_the_tables_come_from_the_records(name):
 def test_every_record_and_figure_is_shown():
     text = "".join(PAGES.values())
     figures = set(refresh.FIGURE.findall(text))
-    shown = {"speed-headlines", "speed-ups-nadamw", "solver-ratios", "compiled-runs"}
+    shown = {"speed-headlines", "speed-ups-nadamw", "solver-ratios", "compiled-runs", "whole-epoch"}
     assert set(refresh.TABLE.findall(text)) == shown
     assert set(refresh.FULL_TABLE.findall(text)) == {*BENCHMARKS, *PUBLISHED}
     assert {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")} == set(PUBLISHED)
@@ -58,7 +58,7 @@ def test_the_readme_s_figures_come_from_the_records(line):
 def test_convnext_s_final_figures_come_from_the_records(line):
     (run,) = reported("paper-convnext-all", line)
     loss, accuracy = run.final("train_loss"), run.final("val_top1")
-    page = PAGES["cost.md" if line == "4-bit table" else "results.md"]
+    page = PAGES["results.md"]
     assert f"{loss:.3f} and" in page
     assert f" {accuracy:.1%}" in page
     assert line == "4-bit table" or f" {accuracy:.1%}" in (ROOT / "README.md").read_text("utf-8")
@@ -86,11 +86,13 @@ def test_the_figures_for_fine_tuning_come_from_the_records(line):
     assert f"was {mean('val_top1'):.0%} for all three" in PAGES["cost.md"]
 
 
-@pytest.mark.parametrize("panel", ["SGD", "AdamW"])
-def test_the_first_presets_have_the_tuned_rates(panel):
-    preset = presets.configure("mlp4-cifar10", {"optimizer": panel.lower()}, first=True)
-    run = reported("mlp-methods", "baseline", panel)[0]
-    assert preset.learning_rate == run.settings["learning_rate"]
+def test_no_record_was_tracked_only_at_its_snapshots():
+    for name in PUBLISHED:
+        for run in records.read(refresh.RESULTS / name):
+            points = [point["epoch"] for row in run.rows for point in row.get("tracked", [])]
+            if points:
+                assert run.settings.get("window") is run.settings["snapshot_interval"] is None
+                assert any(point % 1 for point in points)
 
 
 @pytest.mark.parametrize("panel", ["SGD", "AdamW"])

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import math
+import re
 import shutil
 import statistics
 from pathlib import Path
@@ -9,10 +10,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from svrg_experiments import models, plots
+from svrg_experiments.data.sources.presets import PRESETS
 from svrg_experiments.errors import UsageError
 from svrg_experiments.studies import design, records, report, runner, speed_up
-from svrg_experiments.studies.catalogue import STUDIES
+from svrg_experiments.studies.catalogue import GROUPS, STUDIES
 from svrg_experiments.training.trainer import Trainer
+from tests.experiments.data.samples import write_classes
 
 STORED = Path(__file__).parents[1] / "stored" / "study-v1"
 
@@ -62,9 +66,8 @@ def test_a_released_study_is_redrawn_and_its_folders_keep_their_names(command, t
     assert (old / "table.md").read_text("utf-8") == (STORED / "table.md").read_text("utf-8")
     assert Image.open(old / "figure.png").format == "PNG"
     assert "another study" in command("study depth --redraw --out", old, fails=True)
-    # One run of that release is enough for the folder to keep its presets.
-    shutil.copytree(STORED.parent / "run-v1", tmp_path / "runs" / "old" / "seed-0")
-    command("study alpha0 --quick --seeds 0 --only 0.2 --out", tmp_path)
+    first = "--init default --mix-group None --posterize-bits 1 --decay-position-bias"
+    command(f"study alpha0 --quick --seeds 0 --only 0.2 {first} --out", tmp_path)
     folders = sorted(path.name for path in (tmp_path / "runs").glob("*-*"))
     assert folders == (STORED / "folders.txt").read_text().split()
     for new, released in zip(read(tmp_path)[0], read(STORED)[0], strict=True):
@@ -258,6 +261,28 @@ def test_a_diverged_run_is_reported_and_the_study_goes_on(command, tmp_path):
     assert "1 of 1 diverged" in command(line, tmp_path)
 
 
+@pytest.mark.parametrize(("name", "panel"), [("data", "shop"), ("models", "mlp2")])
+def test_a_study_names_what_it_ran(name, panel, command, tmp_path, monkeypatch):
+    write_classes(tmp_path / "shop", {"hat": 50, "shoe": 50})
+    titles, draw = [], plots.draw
+    monkeypatch.setattr(plots, "draw", lambda *args: (titles.append(args[1]), draw(*args)))
+    monkeypatch.chdir(tmp_path / "shop")
+    command(f"study {name} --quick --seeds 0 --only baseline --data . --out", tmp_path)
+    assert [row[:2] for row in read(tmp_path)[1]] == [[panel, "baseline"]]
+    assert "Trained mlp2 on up to 256 examples of shop" in titles[0]
+
+
+def test_no_question_names_a_model_or_data():
+    names = "|".join([*models.MODELS, *PRESETS, "cifar", r"\d images"])
+    assert not [x.question for x in STUDIES.values() if re.search(names, x.question, re.I)]
+
+
+def test_the_list_is_in_groups_with_equal_cost_first(command):
+    listed = command("study")
+    assert all(title in listed for title in GROUPS)
+    assert listed.index("equal-cost") < listed.index("variance")
+
+
 def test_full_scale_cells_follow_the_paper():
     cells = {name: design.cells(study, {}) for name, study in STUDIES.items()}
     rates = {c.settings.batch_size: c.settings.learning_rate for c in cells["batch-size"]}
@@ -272,8 +297,10 @@ def test_full_scale_cells_follow_the_paper():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("study nothing", "Choose from: variance"),
+        ("study nothing", "Choose from: equal-cost"),
         ("study alpha0 --alpha0 0.3", "varies --alpha0 itself"),
+        ("study data --data shop", "varies --data itself. Narrow it with --only"),
+        ("study models --model mlp4", "varies --model itself"),
         ("study alpha0 --only svrg", "--only has no 'svrg'"),
         ("study alpha0 --redraw --epochs 3", "takes only --out"),
         ("study alpha0 --seeds 1 1", "different numbers"),

@@ -1,7 +1,7 @@
 """The evaluation transform: resizing, the centre crop and normalisation."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -19,6 +19,21 @@ class Normalisation(NamedTuple):
     deviation: tuple[float, ...]
 
 
+Resample = Literal["bicubic", "bilinear", "lanczos", "nearest"]
+
+
+class Framing(NamedTuple):
+    """How evaluation crops and resizes. Without a share, it is the recipe's for the size."""
+
+    centre_share: float | None = None
+    resample: Resample = "bicubic"
+
+    def share(self, shape: Shape) -> float:
+        return self.centre_share or (1.0 if is_tiny(shape) else _CENTRE_SHARE)
+
+
+CENTRED = Framing()
+
 # By number of channels: ImageNet's for RGB, and for grey what maps black to -1 and white to 1.
 USUAL = {
     1: Normalisation((0.5,), (0.5,)),
@@ -31,18 +46,17 @@ def is_tiny(shape: Shape) -> bool:
     return max(shape[:2]) <= _TINY_SIDE
 
 
-def centre_crop(image: Image.Image, shape: Shape) -> np.ndarray:
+def centre_crop(image: Image.Image, shape: Shape, framing: Framing = CENTRED) -> np.ndarray:
     """The middle of the image as uint8 of `shape`, without distortion."""
     height, width, channels = shape
     if len(image.getbands()) != channels:
         image = image.convert("L" if channels == 1 else "RGB")
-    scale = min(image.width / width, image.height / height)
-    if not is_tiny(shape):
-        scale *= _CENTRE_SHARE
+    scale = min(image.width / width, image.height / height) * framing.share(shape)
     left = max(0.0, (image.width - scale * width) / 2)
     top = max(0.0, (image.height - scale * height) / 2)
     box = left, top, image.width - left, image.height - top
-    return np.asarray(image.resize((width, height), Image.Resampling.BICUBIC, box)).reshape(shape)
+    resample = Image.Resampling[framing.resample.upper()]
+    return np.asarray(image.resize((width, height), resample, box)).reshape(shape)
 
 
 def normalise(pixels: np.ndarray, normalisation: Normalisation) -> np.ndarray:
@@ -62,13 +76,3 @@ def _scale_and_shift(shape: Shape, normalisation: Normalisation) -> tuple[np.nda
     mean, deviation = map(np.array, normalisation)
     scale, shift = 1 / (255 * deviation), -mean / deviation
     return np.full(shape, scale, np.float32), np.full(shape, shift, np.float32)
-
-
-def described(shape: Shape, normalisation: Normalisation) -> dict[str, Any]:
-    """What another program must do to an image, to give a model what evaluation does."""
-    return {
-        "centre_share": 1.0 if is_tiny(shape) else _CENTRE_SHARE,
-        "resample": "bicubic",
-        "divide_by": 255,
-        **normalisation._asdict(),
-    }

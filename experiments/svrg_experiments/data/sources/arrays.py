@@ -20,6 +20,9 @@ class LabelledRows:
     def labels(self, rows: np.ndarray) -> np.ndarray:
         return self.classes[rows]
 
+    def encoded(self, row: int) -> bytes:
+        return b""
+
     def identity(self, rows: np.ndarray) -> bytes:
         return self.checksum.encode() + np.stack([rows, self.labels(rows)]).astype("<i8").tobytes()
 

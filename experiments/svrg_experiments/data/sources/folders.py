@@ -1,20 +1,20 @@
-"""Lists a folder of images, in which folders or a label file name the classes."""
+"""A folder of images, in which folders or label files name the classes."""
 
-import collections
 import dataclasses
 import os
+import re
 
 import numpy as np
 from PIL import Image
 
 from svrg_experiments.data.sources import contrast, layout
-from svrg_experiments.data.sources.decoding import Tone, decode, read_size
-from svrg_experiments.data.sources.labels import choice
-from svrg_experiments.data.sources.source import FOUND, NONE, Listing, Request, Source
-from svrg_experiments.data.sources.tree import Folder, composed, is_image, some
+from svrg_experiments.data.sources.decoding import USUAL, Tone, decode, read_size
+from svrg_experiments.data.sources.labels import columns, files
+from svrg_experiments.data.sources.source import FOUND, NONE, Labelled, Listing, Request, Source
+from svrg_experiments.data.sources.tree import Folder, place, some
 from svrg_experiments.errors import UsageError
 
-_READINGS = {"auto": layout.find, "plain": layout.plain, "first": layout.as_first_released}
+_BY_FOLDERS = f"To go by the folders, pass --label-file {NONE}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,15 +41,13 @@ class FileExamples:
     def image(self, row: int) -> Image.Image:
         return decode(self._path(row), self._path(row), tone=self.tone)
 
+    def encoded(self, row: int) -> bytes:
+        with open(self._path(row), "rb") as file:
+            return file.read()
+
     def identity(self, rows: np.ndarray) -> bytes:
-        lines = []
-        for row in rows:
-            path = self._path(row)
-            name = path.removeprefix(self.root).lstrip(os.sep).replace(os.sep, "/")
-            try:
-                lines.append(f"{composed(name)} {os.path.getsize(path)} {self.classes[row]}")
-            except OSError as error:
-                raise UsageError(f"Cannot read image ({error.strerror}): {path}") from error
+        pairs = zip(map(self._path, rows), self.classes[rows], strict=True)
+        lines = (f"{place(path, self.root)} {os.path.getsize(path)} {y}" for path, y in pairs)
         return os.fsencode("\n".join(lines))
 
     def _path(self, row: int) -> str:
@@ -57,97 +55,57 @@ class FileExamples:
 
 
 def open_folder(request: Request) -> Source:
-    listing = _listing(Folder(os.path.expanduser(request.data)), request)
-    names, notes, val = listing.class_names, listing.notes, listing.val
-    if val and (absent := [name for name in names if not val.get(name)]):
+    train, val, names, notes = _listing(Folder(os.path.expanduser(request.data)), request)
+    index, present = {name: i for i, name in enumerate(names)}, set(val.labels.values())
+    for path, name in val.labels.items():
+        if name not in index:
+            raise UsageError(f"Validation class '{name}' is not a training class: {path}")
+    if present and (absent := [name for name in names if name not in present]):
         notes.append(f"Classes with no validation images: {some(absent)}.")
-    tone = request.tone or Tone()
+    by_class = lambda part: sorted(part.labels, key=lambda path: index[part.labels[path]])
+    tone = request.tone or USUAL
     if request.tone is None and request.reading == "auto":
-        paths = [path for split in (listing.train, val) for x in split.values() for path in x]
-        tone = contrast.of_files(paths, request.data, notes)
-    train = _examples(names, tone, listing.train_root, listing.train)
-    held = _examples(names, tone, listing.val_root, val) if val else None
-    return Source(train, held, names, 3, tuple(notes), tone=tone)
+        tone = contrast.of_files(by_class(train) + by_class(val), request.data, notes)
+
+    def examples(part: Labelled) -> FileExamples:
+        paths = by_class(part)
+        classes = np.array([index[part.labels[path]] for path in paths])
+        return FileExamples(part.root, np.array([*map(os.fsencode, paths)], bytes), classes, tone)
+
+    held = examples(val) if present else None
+    return Source(examples(train), held, names, 3, tuple(notes), tone=tone)
 
 
 def _listing(root: Folder, request: Request) -> Listing:
-    labels = request.labels
-    if labels.label_file == NONE or (labels == FOUND and request.reading != "auto"):
-        return _by_folders(root, request)
+    """Unless the user has chosen, label files and class folders must not contradict each other."""
+    given = request.labels
+    if given.label_file == NONE or (given == FOUND and request.reading == "plain"):
+        return layout.listing(root, request)
     try:
-        folders = _by_folders(root, request)
+        folders = layout.listing(root, request)
     except UsageError:
-        if listing := choice.listing(root, labels, None):
-            return listing
+        if table := files.listing(root, request, needed=bool(root.loose)):
+            return table
         raise
-    return choice.listing(root, labels, folders if len(folders.train) > 1 else None) or folders
-
-
-def _by_folders(root: Folder, request: Request) -> Listing:
-    found = _READINGS[request.reading](root)
-    notes, skipped = found.notes, dict[str, None]()
-
-    train = _list_classes(found.train, skipped)
-    for folder, paths in train.values():
-        if not paths:
-            raise UsageError(f"No images in the class folder: {folder}")
-
-    val = _list_classes(found.val, skipped) if found.val else {}
-    for name, (folder, _) in val.items():
-        if name not in train:
-            raise UsageError(f"Validation class '{name}' is not a training class: {folder}")
-    if skipped:
-        notes.append(f"Skipped files that are not images in a class folder: {some([*skipped])}.")
-    train_paths, val_paths = ({k: paths for k, (_, paths) in x.items()} for x in (train, val))
-    val_root = found.val.root.path if found.val else ""
-    return Listing(train_paths, val_paths, found.train.root.path, val_root, notes)
-
-
-def _list_classes(
-    split: layout.Classes, skipped: dict[str, None]
-) -> dict[str, tuple[str, list[str]]]:
-    """Each class's folder and images, by name. Adds all other files to `skipped`."""
-    classes: dict[str, tuple[str, list[str]]] = {}
-    root = split.root
-    for name, folder in split.members:
-        if name in classes:
-            raise UsageError(
-                f"Two folders spell the class '{name}' in different Unicode: {root.path}"
-            )
-        classes[name] = folder.path, folder.images()
-        skipped |= dict.fromkeys(path for path in folder.walk() if not is_image(path))
-    skipped |= dict.fromkeys(root.files)
-    if not root.entries:
-        raise UsageError(f"The folder is empty: {root.path}")
-    if not any(images for _, images in classes.values()):
-        raise UsageError(
-            f"No class folders with images (such as cat/1.jpg) in: {root.path}. {_instead(root)}"
-        )
-    return classes
-
-
-def _instead(root: Folder) -> str:
-    if root.loose:
-        first = os.path.basename(next(filter(is_image, root.files)))
-        if root.loose == 1:
-            return f"Its one image, {first}, lies loose: sort your images into such folders"
-        return (
-            f"Its {root.loose:,} images, such as {first}, lie loose: sort them into such folders, "
-            "or add a labels.csv with the columns file and label"
-        )
-    kinds = collections.Counter(
-        os.path.splitext(path)[1].lower() or "unnamed" for path in root.walk()
+    if given != FOUND or len(folders.class_names) < 2:
+        return files.listing(root, request, needed=True) or folders
+    # Names that only count, as 000 and part_1 do, are those of shards if a file has the labels.
+    are_numbered = len({re.sub(r"\d+", "0", name.lower()) for name in folders.class_names}) == 1
+    try:
+        table = files.listing(root, request, needed=are_numbered)
+    except UsageError as error:
+        raise UsageError(f"{error}. {_BY_FOLDERS}") from error
+    if table is None:
+        return folders
+    ours, theirs = (x.train.labels | x.val.labels for x in (folders, table))
+    shared = [path for path in ours if path in theirs]
+    differing = [path for path in shared if ours[path].lower() != theirs[path].lower()]
+    if are_numbered and 2 * len(differing) >= len(shared):
+        return table
+    if columns.group_alike([ours[path] for path in shared], [theirs[path] for path in shared]):
+        return folders if shared and (folders.val.labels or not table.val.labels) else table
+    raise UsageError(
+        f"The labels are in doubt: {len(differing):,} differ from their image's folder, such as "
+        f"{theirs[differing[0]]} for {differing[0]}. {table.notes[0]} To go by that, name it with "
+        f"--label-column. {_BY_FOLDERS}"
     )
-    if not kinds:
-        return "It holds no files"
-    found = some([kind for kind, _ in kinds.most_common()])
-    return f"It holds {found} files: unpack archives, and convert images to PNG or JPEG"
-
-
-def _examples(
-    names: tuple[str, ...], tone: Tone, split: str, classes: dict[str, list[str]]
-) -> FileExamples:
-    groups = [classes.get(name, []) for name in names]
-    labels = np.repeat(np.arange(len(names)), [len(group) for group in groups])
-    paths = np.array([os.fsencode(path) for group in groups for path in group], bytes)
-    return FileExamples(split, paths, labels, tone)

@@ -9,7 +9,7 @@ from svrg_experiments.data.sources.folders import open_folder
 from svrg_experiments.data.sources.npz import open_npz
 from svrg_experiments.data.sources.presets import PRESETS
 from svrg_experiments.data.sources.source import FOUND, NONE, LabelFile, Request, Source
-from svrg_experiments.data.sources.tfds import PREFIX, open_preset, open_tfds
+from svrg_experiments.data.sources.tfds import PREFIX, open_tfds
 from svrg_experiments.data.sources.tree import EXTENSIONS
 from svrg_experiments.errors import UsageError
 
@@ -25,7 +25,7 @@ class Kind(NamedTuple):
 # The first match wins, so a name means the same in every working directory.
 KINDS = (
     Kind("digits", lambda data: data == "digits", open_digits),
-    Kind(", ".join(PRESETS), lambda data: data in PRESETS, open_preset),
+    Kind(", ".join(PRESETS), lambda data: data in PRESETS, open_tfds),
     Kind(f"{PREFIX}NAME", lambda data: data.startswith(PREFIX), open_tfds),
     Kind("a folder", lambda data: os.path.isdir(os.path.expanduser(data)), open_folder),
     Kind("an .npz file", lambda data: data.lower().endswith(".npz"), open_npz),

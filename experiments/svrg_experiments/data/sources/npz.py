@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 import unicodedata
 import zipfile
 import zlib
@@ -10,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from svrg_experiments.data.sources import contrast
+from svrg_experiments.data.sources import contrast, splits
 from svrg_experiments.data.sources.arrays import ArrayExamples
 from svrg_experiments.data.sources.decoding import USUAL
 from svrg_experiments.data.sources.npz_file import NpzFile
-from svrg_experiments.data.sources.source import VALIDATION_NAMES, Request, Source
+from svrg_experiments.data.sources.source import Request, Source
 from svrg_experiments.data.sources.table import Standard, TableExamples
 from svrg_experiments.errors import UsageError
 
-_IMAGE_WORDS = ("x", "images", "image", "imgs", "data", "inputs")
-_LABEL_WORDS = ("y", "labels", "label", "targets", "target")
+_IMAGE_WORDS = "x|images|image|imgs|data|inputs"
+_LABEL_WORDS = "y|labels|label|targets|target"
 _CLASS_NAME_KEYS = ("class_names", "label_names", "target_names")
 _CHANNELS = (1, 3, 4)
 _MAX_RANGE_RATIO = 10
@@ -59,13 +60,14 @@ def _read_source(file: NpzFile, request: Request) -> Source:
         for (key, _), x, y in zip(pairs, arrays, labels, strict=True)
     ]
     is_table = any(x.ndim == 2 for x in arrays)
-    splits: Any = (_tables if is_table else _images)(file, parts, request, notes)
+    train, *val = (_tables if is_table else _images)(file, parts, request, notes)
     if unused := sorted(set(file.members) - {names_key, *(key for pair in pairs for key in pair)}):
         notes.append(f"These arrays are not used: {', '.join(unused)}.")
-    train, val = splits[0], splits[1] if len(splits) > 1 else None
     how = {"standard": train.standard} if is_table else {"tone": train.tone}
     channels = 1 if is_table or arrays[0].shape[-1] == 1 else 3
-    return Source(train, val, tuple(map(str, names)), channels, tuple(notes), **how)
+    return Source(
+        train, val[0] if val else None, tuple(map(str, names)), channels, tuple(notes), **how
+    )
 
 
 class _Part(NamedTuple):
@@ -77,34 +79,27 @@ class _Part(NamedTuple):
 def _read_splits(
     file: NpzFile, request: Request, notes: list[str]
 ) -> tuple[list[tuple[str, str]], list[np.ndarray], list[np.ndarray]]:
-    """The keys, labels and inputs for training, and for the first labelled validation split."""
-    pairs, labels, arrays = list[tuple[str, str]](), list[np.ndarray](), list[np.ndarray]()
-    more = () if request.reading == "first" else ("dev", "eval")
-    for splits in ("train", "training", ""), (*VALIDATION_NAMES, *more):
-        for split in splits:
-            x_key, y_key = (
-                _find_key(file, _IMAGE_WORDS, split),
-                _find_key(file, _LABEL_WORDS, split),
-            )
-            if x_key and y_key:
-                x = _read_inputs(file, x_key)
-                y = _read_labels(file, y_key, len(x))
-                # Competitions withhold labels as -1.
-                if not pairs or set(y.tolist()) != {-1} or -1 in labels[0].tolist():
-                    pairs.append((x_key, y_key))
-                    arrays.append(x)
-                    labels.append(y)
-                    break
-            if x_key and pairs:
-                notes.append(f"Array {x_key} has no labels, so it cannot serve for validation.")
-            elif x_key or y_key:
-                missing = "labels" if x_key else "images"
-                raise UsageError(f"Array {x_key or y_key} has no array of {missing}: {file.path}")
-        if not pairs:
-            raise UsageError(
-                "Expected arrays named x_train and y_train, or x and y, but found "
-                f"{', '.join(file.members) or 'none'}: {file.path}"
-            )
+    """The keys, labels and inputs for training, and for validation if there are any."""
+    x_keys, y_keys = _by_split(file, _IMAGE_WORDS), _by_split(file, _LABEL_WORDS)
+    if not x_keys.keys() & y_keys.keys():
+        raise UsageError(
+            "Expected arrays named x_train and y_train, or x and y, but found "
+            f"{', '.join(file.members) or 'none'}: {file.path}"
+        )
+    if alone := [
+        key for split, key in y_keys.items() if splits.role(split) and split not in x_keys
+    ]:
+        raise UsageError(f"Array {alone[0]} has no array of images: {file.path}")
+    # Competitions withhold labels as -1.
+    is_labelled = lambda split: (
+        split in y_keys and np.unique(file.read(y_keys[split])).tolist() != [-1]
+    )
+    train, val = splits.choose(x_keys, request, notes, is_labelled)
+    if train[1:] or val[1:]:
+        raise UsageError(f"Arrays cannot be joined with +. Save them as one: {file.path}")
+    pairs = [(x_keys[split], y_keys[split]) for split in train + val]
+    arrays = [_read_inputs(file, key) for key, _ in pairs]
+    labels = [_read_labels(file, key, len(x)) for (_, key), x in zip(pairs, arrays, strict=True)]
     return pairs, labels, arrays
 
 
@@ -135,18 +130,26 @@ def _images(file: NpzFile, parts: list[_Part], request: Request, notes: list[str
     if (black, white) != (0, 255):
         notes.append(f"Pixel values are read with {black:g} as black and {white:g} as white.")
     checksum = lambda key: f"{file.members[key].CRC} {black} {white}"
-    splits = [ArrayExamples(x, y, (black, white), checksum(key)) for key, x, y in parts]
+    arrays = [ArrayExamples(x, y, (black, white), checksum(key)) for key, x, y in parts]
     tone = request.tone or USUAL
     if request.tone is None and request.reading == "auto":
-        sample = [contrast.small(splits[0].raw(row)) for row in contrast.spread(len(splits[0]))]
+        sample = [contrast.small(arrays[0].raw(row)) for row in contrast.spread(len(arrays[0]))]
         tone = contrast.of_images(sample, tone, notes, bands=True)
-    return [dataclasses.replace(split, tone=tone) for split in splits]
+    return [dataclasses.replace(examples, tone=tone) for examples in arrays]
 
 
-def _find_key(file: NpzFile, words: tuple[str, ...], split: str) -> str | None:
-    keys = {key.replace("_", "").replace("-", ""): key for key in file.members}
-    spellings = (spelling for word in words for spelling in (word + split, split + word))
-    return next((keys[spelling] for spelling in spellings if spelling in keys), None)
+def _by_split(file: NpzFile, words: str) -> dict[str, str]:
+    """The key of each split's array, which has one of `words` before or after the split's name."""
+    found: dict[str, str] = {}
+    for key in file.members:
+        if match := re.fullmatch(f"(?:{words})[_-]?(.*)|(.*?)[_-]?(?:{words})", key):
+            split = match[1] or match[2] or splits.UNNAMED
+            is_split = splits.role(split) or re.search("[_-]", key)
+            if is_split and key not in _CLASS_NAME_KEYS and found.setdefault(split, key) != key:
+                raise UsageError(
+                    f"Arrays {found[split]} and {key} are alike. Keep one: {file.path}"
+                )
+    return found
 
 
 def _read_inputs(file: NpzFile, key: str) -> np.ndarray:

@@ -6,14 +6,13 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 from PIL import Image
 
+from svrg_experiments.data.augmentation.transforms import CENTRED, Framing
 from svrg_experiments.data.sources.decoding import USUAL, Tone
 from svrg_experiments.data.sources.table import Standard
+from svrg_experiments.errors import UsageError
 
-Reading = Literal["auto", "plain", "first"]
+Reading = Literal["auto", "plain"]
 AUTO, NONE = "auto", "none"
-
-# In order of preference, so that a test split is used only when there is no other.
-VALIDATION_NAMES = ("val", "valid", "validation", "test", "testing")
 
 
 class Examples(Protocol):
@@ -29,6 +28,9 @@ class Examples(Protocol):
 
     def image(self, row: int) -> Image.Image:
         """The upright image, in mode L if the source has one channel and RGB otherwise."""
+
+    def encoded(self, row: int) -> bytes:
+        """The image's file, or nothing if `identity` already covers the pixels."""
 
     def identity(self, rows: np.ndarray) -> bytes:
         """Bytes that change with these examples and their labels, but not with their location."""
@@ -48,18 +50,18 @@ class Source:
     standard: Standard | None = None  # For a table of features.
 
 
+class Labelled(NamedTuple):
+    """The label of each of a split's images, by a path that starts with `root`."""
+
+    root: str
+    labels: dict[str, str]
+
+
 class Listing(NamedTuple):
-    """A folder's images by class. Those of a split are all below its root. `val` may be empty."""
-
-    train: dict[str, list[str]]
-    val: dict[str, list[str]]
-    train_root: str
-    val_root: str
+    train: Labelled
+    val: Labelled  # It may be empty.
+    class_names: tuple[str, ...]
     notes: list[str]
-
-    @property
-    def class_names(self) -> tuple[str, ...]:
-        return tuple(self.train)
 
 
 class LabelFile(NamedTuple):
@@ -76,12 +78,25 @@ FOUND = LabelFile()
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The user's `data` string, and the settings that bear on opening it."""
+    """What to load. Most fields are the settings of the same names, which `--help` explains."""
 
     data: str
-    data_dir: str | None
-    memory_limit: int
+    image_size: int | None = None
+    train_examples: int | None = None
+    val_examples: int | None = None
+    classes: int | None = None
+    data_dir: str | None = None
+    train_split: str | None = None
+    val_split: str | None = None
     reading: Reading = "auto"
     labels: LabelFile = FOUND
+    framing: Framing = CENTRED
+    memory_limit: int = 2 * 2**30  # The data stay in memory if they fit in this many bytes.
     tone: Tone | None = None  # In place of the data's own, as is the next.
     standard: Standard | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("image_size", "train_examples", "val_examples", "classes"):
+            value, least = getattr(self, name), 2 if name == "classes" else 1
+            if value is not None and value < least:
+                raise UsageError(f"--{name.replace('_', '-')} must be {least} or more, not {value}")

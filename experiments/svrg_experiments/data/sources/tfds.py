@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from svrg_experiments.data.sources import splits
 from svrg_experiments.data.sources.decoding import decode, read_size
 from svrg_experiments.data.sources.presets import PRESETS
-from svrg_experiments.data.sources.source import VALIDATION_NAMES, Request, Source
+from svrg_experiments.data.sources.source import NONE, Request, Source
 from svrg_experiments.errors import UsageError
 
 PREFIX = "tfds:"
@@ -73,6 +74,9 @@ class RecordExamples:
     def image(self, row: int) -> Image.Image:
         return decode(self._read(row)[0], self._name(row), self._schema.channels)
 
+    def encoded(self, row: int) -> bytes:
+        return self._read(row)[0]
+
     def identity(self, rows: np.ndarray) -> bytes:
         return self._signature + rows.astype("<i8").tobytes()
 
@@ -94,33 +98,24 @@ class RecordExamples:
         return f"record {row} in {self._where}"
 
 
-def open_preset(request: Request) -> Source:
-    preset = PRESETS[request.data]
-    builder, schema = _open_builder(preset.tfds_name, request)
-    train = _open_split(builder, preset.train, schema)
-    val = _open_split(builder, preset.val, schema) if preset.val else None
-    return Source(train, val, schema.class_names, schema.channels, holdout=preset.holdout)
-
-
 def open_tfds(request: Request) -> Source:
-    builder, schema = _open_builder(request.data.removeprefix(PREFIX), request)
-    train = _open_split(builder, "train", schema)
-    notes = []
-    for split in (name for name in VALIDATION_NAMES if name in builder.info.splits):
-        val = _open_split(builder, split, schema)
-        if val.is_labelled():
-            notes.append(f"Evaluation uses the {split} split.")
-            return Source(train, val, schema.class_names, schema.channels, tuple(notes))
-        notes.append(f"The {split} split has no labels, and is not used.")
-    return Source(train, None, schema.class_names, schema.channels, tuple(notes))
-
-
-def _open_split(builder: Any, split: str, schema: _Schema) -> RecordExamples:
-    for part in split.split("+"):
-        if part not in builder.info.splits:
-            found = ", ".join(map(str, builder.info.splits))
-            raise UsageError(f"No {part} split (there is {found}) in: {builder.data_dir}")
-    return RecordExamples(builder, split, schema)
+    """Also one of the paper's ten, which has its own splits unless others are named."""
+    preset, notes = PRESETS.get(request.data), list[str]()
+    name = preset.tfds_name if preset else request.data.removeprefix(PREFIX)
+    builder, schema = _open_builder(name, request)
+    if preset:
+        train_split, val_split = (
+            request.train_split or preset.train,
+            request.val_split or preset.val,
+        )
+        request = dataclasses.replace(request, train_split=train_split, val_split=val_split or NONE)
+    is_labelled = lambda split: RecordExamples(builder, split, schema).is_labelled()
+    chosen = splits.choose([*map(str, builder.info.splits)], request, notes, is_labelled)
+    train, val = ("+".join(names) for names in chosen)
+    held = RecordExamples(builder, val, schema) if val else None
+    share = preset.holdout if preset and not preset.val else Source.holdout
+    examples = RecordExamples(builder, train, schema)
+    return Source(examples, held, schema.class_names, schema.channels, tuple(notes), share)
 
 
 def _open_builder(name: str, request: Request) -> tuple[Any, _Schema]:
@@ -163,7 +158,7 @@ def _find_prepared(name: str, root: Path) -> Path | None:
     elif defaults.is_file():
         try:
             folder /= json.loads(defaults.read_text())["default_config_name"]
-        except (KeyError, OSError, ValueError) as error:
+        except (KeyError, OSError, RecursionError, ValueError) as error:
             raise UsageError(f"Cannot read the default config's name: {defaults}") from error
     found = (info.parent for info in folder.glob(f"{parts['version'] or '*'}/dataset_info.json"))
     versions = [path for path in found if _VERSION.fullmatch(path.name)]

@@ -65,7 +65,16 @@ class Folder:
             yield from entry.walk() if isinstance(entry, Folder) else [entry]
 
     def images(self) -> list[str]:
+        return self._images
+
+    @functools.cached_property
+    def _images(self) -> list[str]:
         return list(filter(is_image, self.walk()))
+
+
+def place(path: str, root: str) -> str:
+    """The path from `root`, as it is written on every system."""
+    return composed(path.removeprefix(root).lstrip(os.sep).replace(os.sep, "/"))
 
 
 def is_image(path: str) -> bool:

@@ -1,9 +1,8 @@
 """Starts worker processes, hands them tasks, and notices when one of them dies.
 
-Grain has worker processes too, but they cannot serve here. They belong to one iterator, whose
-sequence is fixed when they start, so every pass would start its own. Each imports JAX and gets a
-copy of the data. They also outlive a parent that is killed, and need room in /dev/shm. The pools
-of `multiprocessing` run the caller's script again, and print warnings after an abrupt exit.
+loky's workers outlive a parent that is killed, and are slower, since they pickle batches.
+Grain's belong to one iterator, so every pass would start its own, and each imports JAX and copies
+the data. The pools of `multiprocessing` run the caller's script again.
 """
 
 import collections

@@ -1,6 +1,5 @@
-"""Labels that are in a file beside the images.
+"""Labels that are in files beside the images.
 
-`images.py` finds the image that a name means, `tables.py` reads a file into columns, `columns.py`
-says which column is which, and `joining.py` gives each image its label and split. `choice.py`
-decides between such files and class folders.
+`files.py` finds those files and joins their rows. `tables.py` reads one, `images.py` finds the
+image that a cell names, and `columns.py` says which column is which.
 """

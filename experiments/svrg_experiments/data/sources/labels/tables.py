@@ -1,139 +1,129 @@
-"""Reads a label file into named columns, however it was saved."""
+"""Reads a label file into named columns of text."""
 
-import collections
 import csv
 import io
 import json
-import re
-from collections.abc import Callable
-from typing import NamedTuple
+import statistics
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import charset_normalizer
 
 from svrg_experiments.data.sources.tree import is_image
-from svrg_experiments.errors import UsageError
+from svrg_experiments.errors import DAMAGE, UsageError
 
+_CODES = ["utf_8", "utf_16", "cp1252"]
 _SEPARATORS = ",;\t| "
-_SAMPLED_LINES = 2000  # Enough to tell the separator, and quick beside a million rows.
+_SAMPLED_ROWS = 200
 
-IsKnown = Callable[[str], bool]
+Test = Callable[[str], bool]
 
 
 class Table(NamedTuple):
-    """`names` are the columns' headings, or their numbers from 1 if the file has none."""
-
     path: str
-    names: list[str]
-    columns: list[list[str]]
-    lines: list[int]  # Of each row in the file, from 1.
+    columns: dict[str, list[str]]  # By heading, or by number from 1 where there is none.
+    lines: list[int]  # Of each row, from 1.
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+def read(path: str, is_known: Test, is_heading: Test) -> Table:
+    """`is_known` says whether a cell names an image. Text without such a cell has no columns."""
+    try:
+        if path.lower().endswith(".parquet"):
+            import pyarrow.parquet
+
+            with open(path, "rb") as file:
+                records = dict(enumerate(pyarrow.parquet.read_table(file).to_pylist(), 1))
+        elif path.lower().endswith(".jsonl"):
+            lines = enumerate(io.StringIO(_text(path), newline=None), 1)
+            records = {n: _record(line, n, path) for n, line in lines if line.strip()}
+        else:
+            return _from_text(path, is_known, is_heading)
+    except UsageError:
+        raise
+    except (OSError, ValueError, csv.Error) as error:
+        raise UsageError(f"Cannot read the label file ({error}): {path}") from error
+    names = dict.fromkeys(name for record in records.values() for name in record)
+    columns = {name: [_cell(x.get(name)) for x in records.values()] for name in names}
+    return Table(path, columns, list(records))
 
 
-def read(path: str, is_known: IsKnown, is_heading: IsKnown) -> Table | None:
-    """None if no cell looks like the name of an image. `is_known` tells those in the folder."""
-    text = _text(path)
-    names_image = lambda cell: is_known(cell) or is_image(cell)
-    if path.lower().endswith(".jsonl"):
-        return _from_json(path, text) if _mentions(re.split('[",:}]', text), names_image) else None
-    lines = text.splitlines()
-    sample = lines[:: len(lines) // _SAMPLED_LINES + 1]
-    # A whole line such as "cat,1.jpg" also ends like an image, so a row needs two cells.
-    rows = lambda separator: [x for line in sample if len(x := _cells(line, separator)) > 1]
-    score = lambda separator: [
-        sum(_mentions(cells, test) for cells in rows(separator)) for test in (is_known, is_image)
-    ]
-    separator = max(_SEPARATORS, key=score)
-    if not any(score(separator)):
-        return None
-    return _table(path, _rows(path, text, separator, names_image), names_image, is_heading)
+def _record(line: str, number: int, path: str) -> dict[str, Any]:
+    try:
+        return {**json.loads(line, parse_float=str)}
+    except DAMAGE as error:
+        raise UsageError(f"Line {number} is not a JSON object, in: {path}") from error
+
+
+def _cell(value: Any) -> str:
+    """Parquet's missing number is NaN, which differs from itself."""
+    return "" if value is None or value != value else str(value).strip()
 
 
 def _text(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            data = file.read()
-    except OSError as error:
-        raise UsageError(f"Cannot read the file ({error.strerror}): {path}") from error
-    try:
-        return data.decode(json.detect_encoding(data)).replace("\ufeff", "")
-    except UnicodeError:
-        return data.decode("cp1252", "replace")  # As Excel saves it in much of the world.
+    """Unicode whatever it spells, or else Excel's Western code page if it spells words.
+
+    A table has too few words to tell other code pages apart.
+    """
+    found = charset_normalizer.from_bytes(
+        Path(path).read_bytes(), cp_isolation=_CODES, threshold=99
+    )
+    texts = [x for x in found if x.encoding != "cp1252"] or [x for x in found if x.chaos < 0.03]
+    if not texts:
+        raise UsageError(
+            f"Cannot decode the label file. Save it as UTF-8 (CSV UTF-8 in Excel): {path}"
+        )
+    return str(texts[0])
 
 
-def _mentions(cells: list[str], test: IsKnown) -> bool:
-    return any(test(cell.strip()) for cell in cells)
+def _from_text(path: str, is_known: Test, is_heading: Test) -> Table:
+    text = _text(path)
+    is_data = lambda cells: len(cells) > 1 and any(is_known(x) or is_image(x) for x in cells)
+    is_titled = lambda cells: any(map(is_heading, cells)) and not any(map(is_image, cells))
+
+    def reader(separator: str, strict: bool = False) -> Any:
+        lines = io.StringIO(text, newline=None)
+        return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+    def images_named(separator: str) -> tuple[int, int]:
+        sample = [x for x in islice(reader(separator), _SAMPLED_ROWS) if is_data(x)]
+        return sum(any(is_image(x) and is_known(x) for x in row) for row in sample), len(sample)
+
+    rows = dict(_rows(reader(max(_SEPARATORS, key=images_named), strict=True), path))
+    if not (data := [n for n, cells in rows.items() if is_data(cells) and not is_titled(cells)]):
+        return Table(path, {}, [])
+    # Above the first image there may be titles, the headings, and rows whose image is missing.
+    width = statistics.mode(len(rows[n]) for n in data)
+    above = [n for n in rows if n < data[0] and len(rows[n]) >= width]
+    values = {cell for n in data for cell in rows[n]} - {""}
+    heads = [n for n in above if is_titled(rows[n])]
+    heads = heads or [n for n in above if values.isdisjoint(rows[n])]
+    names, start = (rows[heads[-1]], heads[-1]) if heads else ([""] * width, min(above + data))
+    if long := [n for n in data if len(rows[n]) > len(names)]:
+        raise UsageError(
+            f"Line {long[0]} has {len(rows[long[0]])} cells for {len(names)} columns. Put quotes "
+            f"around a cell that holds the separator, in: {path}"
+        )
+    rows = {n: cells for n, cells in rows.items() if n >= start and cells != names}
+    columns: dict[str, list[str]] = {}
+    for i, heading in enumerate(names):
+        name = heading.lstrip("# ") or str(i + 1)
+        unique = f"{name} {i + 1}" if name in columns else name
+        columns[unique] = [cells[i] if i < len(cells) else "" for cells in rows.values()]
+    return Table(path, columns, list(rows))
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-
-
-def _rows(path: str, text: str, separator: str, is_known: IsKnown) -> list[_Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    rows, line = [], 1
+def _rows(reader: Any, path: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not blank, each with its first line."""
+    line = 1
     try:
         for cells in reader:
-            cells = [cell.replace("\0", "").strip() for cell in cells]
+            cells = [cell.strip() for cell in cells]
             while cells and not cells[-1]:
                 cells.pop()
-            swallowed = (x for cell in cells for x in cell.split("\n")[1:])
-            if any(_mentions(x.split(separator), is_known) for x in swallowed if separator in x):
-                raise UsageError(f"A quote is not closed in line {line} of: {path}")
             if cells:
-                rows.append(_Row(line, cells))
+                yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
-        raise UsageError(f"Line {line} is damaged ({error}) in: {path}") from error
-    return rows
-
-
-def _table(path: str, rows: list[_Row], names_image: IsKnown, is_heading: IsKnown) -> Table | None:
-    """Above the first row with an image there may be titles, the headings, and missing images."""
-    first = next((i for i, x in enumerate(rows) if _is_data(x, names_image, is_heading)), None)
-    if first is None:
-        return None
-    width = collections.Counter(len(row.cells) for row in rows[first:]).most_common(1)[0][0]
-    values = {cell for row in rows[first : first + _SAMPLED_LINES] for cell in row.cells}
-    above = [i for i in range(first) if len(rows[i].cells) >= max(2, width)]
-    known = [i for i in above if _mentions(rows[i].cells, is_heading)]
-    headings = known[-1:] or [i for i in above if not values & {*rows[i].cells} - {""}][:1]
-    if headings:
-        names = [name.lstrip("# ") for name in rows[headings[0]].cells]
-        rows = [row for row in rows[headings[0] + 1 :] if row.cells != rows[headings[0]].cells]
-    else:
-        names, rows = [""] * width, rows[min(above, default=first) :]
-    rows = [row for row in rows if row.cells[0][:1] != "#" or names_image(row.cells[0])]
-    if long := [row for row in rows if len(row.cells) > len(names)]:
-        raise UsageError(
-            f"Line {long[0].line} has {len(long[0].cells)} cells for {len(names)} columns. Put "
-            f"quotes around a cell that holds the separator, in: {path}"
-        )
-    columns = [[x.cells[i] if i < len(x.cells) else "" for x in rows] for i in range(len(names))]
-    names = [name or str(number) for number, name in enumerate(names, 1)]
-    return Table(path, names, columns, [row.line for row in rows])
-
-
-def _is_data(row: _Row, names_image: IsKnown, is_heading: IsKnown) -> bool:
-    """A title or a heading may happen to be an image's name too, as in "Labels,2024"."""
-    if any(map(is_image, row.cells)):
-        return len(row.cells) > 1
-    named = _mentions(row.cells, names_image)
-    return named and len(row.cells) > 1 and not _mentions(row.cells, is_heading)
-
-
-def _from_json(path: str, text: str) -> Table:
-    records, lines = [], []
-    for number, line in enumerate(text.split("\n"), 1):
-        try:
-            records += [dict(json.loads(line))] if line.strip() else []
-        except (TypeError, ValueError) as error:
-            raise UsageError(f"Line {number} is not a JSON object, in: {path}") from error
-        lines += [number] if line.strip() else []
-    names = list(dict.fromkeys(name for record in records for name in record))
-    cell = lambda value: "" if value is None else str(value).strip()
-    return Table(path, names, [[cell(x.get(name)) for x in records] for name in names], lines)
+        raise UsageError(f"A quote is out of place in line {line} ({error}) of: {path}") from error
