@@ -43,6 +43,8 @@ results: $(VENV)/.installed
 # Adds the rivals of the `peers` extra if it is installed. Run nothing else meanwhile.
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.whole_epoch
+	$(BIN)/python -m benchmarks.compiling
 	$(BIN)/python -m benchmarks.convex
 
 bench-compiled: $(COMPILERS)/.installed

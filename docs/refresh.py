@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
-from benchmarks import accelerators, loader, speed
+from benchmarks import accelerators, compiling, loader, speed, whole_epoch
 from benchmarks.convex import report as solvers
 from examples import study as examples
 
@@ -98,6 +98,10 @@ def table(name: str) -> str:
         return report.as_markdown(solvers.TABLES[name](_record("solvers.json")))
     if name in accelerators.TABLES:
         return accelerators.TABLES[name](_record("accelerators.json"))
+    if name == "compiling":
+        return compiling.table(_record("compiling.json"))
+    if name == "whole-epoch":
+        return report.as_markdown(whole_epoch.table(_record("whole-epoch.json")))
     if name == "loader":
         return loader.table(_record("loader.json"))
     if name.startswith("speed"):

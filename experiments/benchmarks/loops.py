@@ -68,9 +68,9 @@ class WholeEpoch:
 
 
 class Inline(WholeEpoch):
-    """The same epoch in two scans, with no library."""
+    """The same epoch in two scans, with no library. On a CPU, convolutions need `unroll`."""
 
-    def __init__(self, loss: LossFn, params: Any, stack: Any, mode: Mode) -> None:
+    def __init__(self, loss: LossFn, params: Any, stack: Any, mode: Mode, unroll: bool) -> None:
         adamw, grad, cached = workload.adamw(), jax.grad(loss), mode == "cached"
 
         @jax.jit
@@ -87,9 +87,9 @@ class Inline(WholeEpoch):
                 updates, state = adamw.update(grads, state, params)
                 return (optax.apply_updates(params, updates), state), value
 
-            total, cache = jax.lax.scan(add, optax.tree.zeros_like(snapshot), stack)
+            total, cache = jax.lax.scan(add, optax.tree.zeros_like(snapshot), stack, unroll=unroll)
             mean = optax.tree.scale(1 / len(stack[0]), total)
-            carry, losses = jax.lax.scan(step, (snapshot, state), (stack, cache))
+            carry, losses = jax.lax.scan(step, (snapshot, state), (stack, cache), unroll=unroll)
             return *carry, losses
 
         self.params, self.state, self.stack, self.epoch = params, adamw.init(params), stack, epoch

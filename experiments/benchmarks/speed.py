@@ -1,4 +1,18 @@
-"""Runs the speed and memory benchmarks, and prints the table of docs/performance.md."""
+"""Runs the speed and memory benchmarks, and prints the table of docs/performance.md.
+
+- Steps are timed four at a time, and a table has 40 rows, all filled. A coefficient of 0 comes from
+  a schedule, so the compiler cannot know it.
+- Epochs include their snapshot, and are short: 6 steps of `convnext_femto` against the baseline, 20
+  for the trainer, and 40 of `mlp4` or 4 of `convnext_femto` against PyTorch. When recomputing
+  `mlp4`, all sides take the snapshot over batches of 1,024. A run with the early schedule is 30
+  epochs of 2 steps, timed once.
+- The time to α-SVRG's loss scales an epoch's time by the epochs that each method needs in the
+  studies `match-mlp4` and `match-convnext`, and "both models" is the geometric mean.
+- Memory is counted in trees, where a tree is the size of the parameters. Peak RSS covers the state
+  and the temporaries, with `take_snapshot` jitted and donating. It is the slope between two model
+  sizes, which leaves out compiled code, and so it is a difference of four noisy peaks. It is above
+  what the compiled step asks for, and the cause has not been isolated.
+"""
 
 import functools
 import importlib.metadata

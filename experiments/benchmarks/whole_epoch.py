@@ -75,7 +75,7 @@ def measure(name: str, mode: loops.Mode, rounds: int = 11) -> list[Result]:
 
     ours: dict[str, Any] = {
         "train_epoch": loops.WholeEpoch(loss, params, stack, mode),
-        "inline": loops.Inline(loss, params, stack, mode),
+        "inline": loops.Inline(loss, params, stack, mode, unroll=bool(model.channels)),
         "explicit loop": loops.StepByStep(loss, params, batches, mode),
     }
     has_peer = all(map(importlib.util.find_spec, ("torch", "timm")))
