@@ -171,8 +171,8 @@ def check_dtype(dtype: DTypeLike | None) -> None:
     is_float = lambda dtype: jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).min < 0
     if not (dtype is None or is_float(dtype) or jnp.dtype(dtype) in _LEVELS):
         raise TypeError(
-            "`dtype` must be a real floating type with a sign, such as `jnp.bfloat16`, or "
-            f"`jnp.int8` or `jnp.int4`, got {dtype}."
+            "`dtype` must be a signed floating type such as `jnp.bfloat16`, or `jnp.int8` or "
+            f"`jnp.int4`, got {dtype}."
         )
 
 

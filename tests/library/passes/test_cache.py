@@ -147,5 +147,5 @@ def test_misuse():
         fill(PARAMS, iter([]), num_batches=2)
     with pytest.raises(ValueError, match="Batch 1 has no examples"):
         fill(*oracles.problem((8, 0, 8)))
-    with pytest.raises(TypeError, match="`dtype` must be a real floating type"):
+    with pytest.raises(TypeError, match="`dtype` must be a signed floating type"):
         svrg.cached_full_grad(oracles.loss, dtype=jnp.int16)

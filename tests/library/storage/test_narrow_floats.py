@@ -68,7 +68,7 @@ def test_under_jit_a_float16_cache_that_overflows_is_a_rejected_snapshot():
 
 
 def test_a_format_with_no_sign_is_refused():
-    with pytest.raises(TypeError, match="floating type with a sign"):
+    with pytest.raises(TypeError, match="signed floating type"):
         svrg.alpha_saga(1.0, 3, dtype=jnp.float8_e8m0fnu)
 
 
