@@ -41,7 +41,9 @@ Train = Callable[[Settings, str], Outcome]  # Also takes the run's name in progr
 
 def digest(settings: Settings) -> str:
     """Covers only what differs from the defaults, so that a new setting renames no folder."""
-    return hashlib.sha256(json.dumps(settings.changes(), sort_keys=True).encode()).hexdigest()[:8]
+    # Stored folders are named without this one.
+    changes = {k: v for k, v in settings.changes().items() if (k, v) != ("label_file", "none")}
+    return hashlib.sha256(json.dumps(changes, sort_keys=True).encode()).hexdigest()[:8]
 
 
 def attempt(
@@ -104,7 +106,8 @@ def _contest(study: Study, cells: list[Cell], train: Train) -> list[Record]:
     def repeat(cell: Cell) -> list[Record]:
         cell = tuned(cell) if study.tune == "each" else cell
         tracking = lambda seed: {} if study.tracked_seed in (None, seed) else _UNTRACKED
-        runs = [_record(_with(cell, seed=seed, **tracking(seed)), train) for seed in study.seeds]
+        seeds = study.seeds[:1] if cell.line in study.one_seed else study.seeds
+        runs = [_record(_with(cell, seed=seed, **tracking(seed)), train) for seed in seeds]
         done.extend(runs)
         return runs
 

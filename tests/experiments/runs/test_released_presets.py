@@ -62,13 +62,16 @@ def test_a_new_folder_gets_today_s_preset_and_no_other(command, tmp_path):
     assert "--nesterov" in command(f"train {FLAGS['recipe']} --out", tmp_path / "b", fails=True)
 
 
-def test_compare_mixes_no_new_run_with_an_old_one_and_names_the_flags(command, tmp_path):
-    copied("recipe", tmp_path / "alpha")
-    line = f"compare {FLAGS['recipe']} --methods baseline alpha --out {tmp_path}"
-    assert "--nesterov False (now True)" in command(line, fails=True)
+@pytest.mark.parametrize("name", FLAGS)
+def test_compare_mixes_no_new_run_with_an_old_one_and_names_the_flags(name, command, tmp_path):
+    copied(name, tmp_path / "alpha")
+    line = f"compare {FLAGS[name]} --methods baseline alpha --out {tmp_path}"
+    cause = {"mlp": "batch size 512", "recipe": "--nesterov False (now True)"}[name]
+    assert cause in command(line, fails=True)
     assert not (tmp_path / "baseline").exists()
-    command(f"{line} {FIRST_VALUES}")
-    assert_on_the_old_curve(tmp_path / "alpha", "recipe")
+    mlp = "--batch-size 128 --rate-schedule cosine --weight-decay None --train-loss whole"
+    command(f"{line} {FIRST_VALUES} {f'{mlp} --learning-rate 0.02' * (name == 'mlp')}")
+    assert_on_the_old_curve(tmp_path / "alpha", name)
 
 
 def test_a_vit_that_was_begun_with_the_plain_stem_keeps_it(command, tmp_path, monkeypatch):
