@@ -70,7 +70,9 @@ class WholeEpoch:
 class Inline(WholeEpoch):
     """The same epoch in two scans, with no library. On a CPU, convolutions need `unroll`."""
 
-    def __init__(self, loss: LossFn, params: Any, stack: Any, mode: Mode, unroll: bool) -> None:
+    def __init__(
+        self, loss: LossFn, params: Any, stack: Any, mode: Mode, unroll: bool = False
+    ) -> None:
         adamw, grad, cached = workload.adamw(), jax.grad(loss), mode == "cached"
 
         @jax.jit
