@@ -132,14 +132,13 @@ def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
 
 
 def cells(study: Study, overrides: Mapping[str, Any]) -> list[Cell]:
+    varied = {"seed", *(study.x[:1] if study.x else ()), *_varied_by_presets(study.panels)}
+    varied.update(*study.panels.values(), *study.lines.values())
     if models.is_own(own := overrides.get("model", "")):
+        varied.discard("model")
         study = dataclasses.replace(
             study, panels=_with_model(study.panels, own), lines=_with_model(study.lines, own)
         )
-    varied = {"seed", *(study.x[:1] if study.x else ())}
-    varied.update(*study.panels.values(), *study.lines.values())
-    rows = [presets.PRESETS[x["preset"]] for x in study.panels.values() if "preset" in x]
-    varied.update(name for name in ("model", "data") if len({getattr(x, name) for x in rows}) > 1)
     if clash := sorted(varied & set(overrides)):
         raise UsageError(
             f"This study varies {flag(clash[0])} itself. Narrow it with --only or --seeds"
@@ -177,8 +176,16 @@ def _as_run(panel: str, changes: Mapping[str, Any], settings: Settings) -> str:
     return names.get(panel, panel)
 
 
+def _varied_by_presets(axis: Axis) -> set[str]:
+    """Which of the model and the data differ between the axis's presets."""
+    rows = [presets.PRESETS[changes["preset"]] for changes in axis.values() if "preset" in changes]
+    return {name for name in ("model", "data") if len({getattr(row, name) for row in rows}) > 1}
+
+
 def _with_model(axis: Axis, model: str) -> Axis:
     """The user's own model takes the place of those that an axis compares."""
+    if "model" in _varied_by_presets(axis):  # Their recipes still differ.
+        return {f"{model}, preset {changes['preset']}": changes for changes in axis.values()}
     return {model: {}} if any("model" in changes for changes in axis.values()) else axis
 
 

@@ -76,6 +76,12 @@ def test_every_study_takes_it(name):
     assert {cell.settings.model for cell in cells} == {f"{OWN}:plain"}
 
 
+def test_each_model_s_recipe_keeps_a_panel_that_names_what_it_trains():
+    cells = design.cells(STUDIES["models"], {"model": f"{OWN}:plain"})
+    expected = {f"{OWN}:plain, preset {model}-imagenet" for model in STUDIES["models"].panels}
+    assert {cell.panel for cell in cells} == expected
+
+
 def test_it_is_found_in_the_working_folder(command, tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(f"from {OWN} import plain as make")
     monkeypatch.chdir(tmp_path)
