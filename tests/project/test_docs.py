@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import svrg_optax
@@ -19,6 +20,12 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def has_its_jax(example):
+    """An example may begin by naming the oldest JAX that can run it."""
+    needed = re.match(r"# Needs JAX (\d+)\.(\d+)\.(\d+)", example)
+    return not needed or jax.__version_info__ >= tuple(map(int, needed.groups()))
+
+
 @pytest.mark.parametrize(
     "preamble",
     [
@@ -30,7 +37,8 @@ def examples(page):
 @pytest.mark.always
 def test_examples_run_in_order(page, preamble, tmp_path):
     """In a new interpreter and an empty folder. The examples assert their own results."""
-    (tmp_path / "page.py").write_text("\n".join([preamble, *examples(page)]), "utf-8")
+    code = filter(has_its_jax, examples(page))
+    (tmp_path / "page.py").write_text("\n".join([preamble, *code]), "utf-8")
     result = subprocess.run(
         [sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True
     )
