@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from svrg_experiments import presets
-from svrg_experiments.studies import design, overlay, records, runner
+from svrg_experiments.studies import catalogue, design, overlay, records, runner
 
 ROOT = Path(__file__).parents[3]
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
@@ -18,6 +18,7 @@ _spec = importlib.util.spec_from_file_location("refresh", ROOT / "docs" / "refre
 refresh = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(refresh)
 PUBLISHED = refresh.STUDIES
+UNFINISHED = ("paper-small-data",)  # Only some of their runs have records.
 BENCHMARKS = ("speed", "speed-ups", "solvers", "loader", "compiled-updates", "compiling")
 
 
@@ -39,7 +40,8 @@ def test_every_record_and_figure_is_shown():
     shown = {"speed-headlines", "speed-ups-nadamw", "solver-ratios", "compiled-runs", "whole-epoch"}
     assert set(refresh.TABLE.findall(text)) == shown
     assert set(refresh.FULL_TABLE.findall(text)) == {*BENCHMARKS, *PUBLISHED}
-    assert {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")} == set(PUBLISHED)
+    recorded = {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")}
+    assert recorded == {*PUBLISHED, *UNFINISHED}
     assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)
 
 
@@ -62,6 +64,12 @@ def test_convnext_s_final_figures_come_from_the_records(line):
     assert f"{loss:.3f} and" in page
     assert f" {accuracy:.1%}" in page
     assert line == "4-bit table" or f" {accuracy:.1%}" in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_the_accuracies_on_small_data_come_from_the_records():
+    (baseline,), (alpha,) = (reported("paper-small-data", x) for x in ("baseline", "α-SVRG"))
+    figures = f"{baseline.final('val_top1'):.1%} and α-SVRG {alpha.final('val_top1'):.1%}"
+    assert figures in PAGES["results.md"]
 
 
 def test_convnext_s_variance_ratios_come_from_the_records():
@@ -120,3 +128,14 @@ def test_the_records_are_the_whole_study(name):
     whole = lambda run: dataclasses.asdict(design.Settings(**run.settings))
     as_stored = lambda runs: [json.dumps(vars(run) | {"settings": whole(run)}) for run in runs]
     assert as_stored(runner.run(study, cells, replay)) == as_stored(stored)
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_an_unfinished_study_s_records_are_whole_runs_of_it(name):
+    stored, study = records.read(refresh.RESULTS / name), catalogue.STUDIES[name]
+    planned = runner.run(study, design.cells(study, {}), lambda *_: runner.Outcome([], False))
+    identity = lambda run: (run.line, json.dumps(run.settings))
+    done = list(map(identity, stored))
+    assert done == [run for run in map(identity, planned) if run in done]
+    assert len(stored) < len(planned)
+    assert all(run.diverged or len(run.rows) == run.settings["epochs"] for run in stored)
