@@ -66,10 +66,11 @@ def test_convnext_s_final_figures_come_from_the_records(line):
     assert line == "4-bit table" or f" {accuracy:.1%}" in (ROOT / "README.md").read_text("utf-8")
 
 
-def test_the_accuracies_on_small_data_come_from_the_records():
-    (baseline,), (alpha,) = (reported("paper-small-data", x) for x in ("baseline", "α-SVRG"))
-    figures = f"{baseline.final('val_top1'):.1%} and α-SVRG {alpha.final('val_top1'):.1%}"
-    assert figures in PAGES["results.md"]
+@pytest.mark.parametrize("line", ["baseline", "α-SVRG"])
+def test_the_accuracies_on_small_data_come_from_the_records(line):
+    figures = [f"{run.final('val_top1'):.1%}" for run in reported("paper-small-data", line)]
+    assert figures
+    assert ", ".join(figures) in PAGES["results.md"]
 
 
 def test_convnext_s_variance_ratios_come_from_the_records():
