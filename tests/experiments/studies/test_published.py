@@ -68,9 +68,10 @@ def test_convnext_s_final_figures_come_from_the_records(line):
 
 @pytest.mark.parametrize("line", ["baseline", "α-SVRG"])
 def test_the_accuracies_on_small_data_come_from_the_records(line):
-    figures = [f"{run.final('val_top1'):.1%}" for run in reported("paper-small-data", line)]
-    assert figures
-    assert ", ".join(figures) in PAGES["results.md"]
+    percents = [100 * run.final("val_top1") for run in reported("paper-small-data", line)]
+    mean, deviation = np.mean(percents), np.std(percents, ddof=1)
+    assert f" {mean:.1f} ± {deviation:.1f}%" in PAGES["results.md"]
+    assert f" {mean:.1f}%" in (ROOT / "README.md").read_text("utf-8")
 
 
 def test_convnext_s_variance_ratios_come_from_the_records():
