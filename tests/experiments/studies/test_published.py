@@ -66,11 +66,11 @@ def test_convnext_s_final_figures_come_from_the_records(line):
     assert line == "4-bit table" or f" {accuracy:.1%}" in (ROOT / "README.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("line", ["baseline", "α-SVRG"])
-def test_the_accuracies_on_small_data_come_from_the_records(line):
+@pytest.mark.parametrize(("line", "words"), [("baseline", "AdamW reached"), ("α-SVRG", "α-SVRG")])
+def test_the_accuracies_on_small_data_come_from_the_records(line, words):
     percents = [100 * run.final("val_top1") for run in reported("paper-small-data", line)]
     mean, deviation = np.mean(percents), np.std(percents, ddof=1)
-    assert f" {mean:.1f} ± {deviation:.1f}%" in PAGES["results.md"]
+    assert f"{words} {mean:.1f} ± {deviation:.1f}%" in PAGES["results.md"]
     assert f" {mean:.1f}%" in (ROOT / "README.md").read_text("utf-8")
 
 
