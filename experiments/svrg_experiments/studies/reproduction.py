@@ -62,7 +62,7 @@ SMALL_DATA = Study(
     lines={**_SMALL_DATA_LINES, "baseline, 600 epochs": {"method": "baseline", "epochs": 600}},
     base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
     | {"train_examples": 5000, "eval_every": 15},
-    metrics=("val_top1", "train_loss"),
+    metrics=("val_top1", "batch_loss"),
     one_seed=("SVRG", "baseline, 600 epochs"),
     cost="gradient_evaluations",
     quick={"lines": _SMALL_DATA_LINES},
