@@ -50,7 +50,7 @@ def reported(study, line, panel=""):
     return [run for run in runs if (run.panel, run.line, run.tuning) == (panel, line, False)]
 
 
-@pytest.mark.parametrize("line", ["baseline", "α-SVRG", "baseline, 40 epochs"])
+@pytest.mark.parametrize("line", ["baseline", "α-SVRG"])
 def test_the_readme_s_figures_come_from_the_records(line):
     mean = np.mean([run.final("train_loss") for run in reported("mlp-methods", line, "AdamW")])
     assert f" {mean:.3f}" in (ROOT / "README.md").read_text("utf-8")
@@ -72,6 +72,15 @@ def test_the_accuracies_on_small_data_come_from_the_records(line, words):
     mean, deviation = np.mean(percents), np.std(percents, ddof=1)
     assert f"{words} {mean:.1f} ± {deviation:.1f}%" in PAGES["results.md"]
     assert f" {mean:.1f}%" in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_the_accuracy_at_equal_cost_on_small_data_comes_from_the_records():
+    (longer,) = reported("paper-small-data", "baseline, 600 epochs")
+    costs = {run.final("gradient_evaluations") for run in reported("paper-small-data", "α-SVRG")}
+    assert costs == {longer.final("gradient_evaluations")}
+    reached = f"reached {longer.final('val_top1'):.1%}"
+    assert f"of AdamW {reached}" in PAGES["results.md"]
+    assert f"AdamW alone {reached}" in (ROOT / "README.md").read_text("utf-8")
 
 
 def test_convnext_s_variance_ratios_come_from_the_records():
