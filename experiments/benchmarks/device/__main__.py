@@ -9,6 +9,7 @@ import json
 import multiprocessing
 import os
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -46,11 +47,14 @@ def main() -> None:
         run = lambda name: {name: checks.run(checks.CHECKS[name], environment, short=short)}
         for result in threads.map(run, checks.CHECKS):
             keep(record["checks"], result)
-    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    for work in contenders.SHORT_WORK if short else contenders.WORK:
-        for first in range(0, len(names), together):
-            results = costs.measure(work, names[first : first + together], environment)
-            keep(record["costs"].setdefault(work.model, {}), results)
+    with tempfile.TemporaryDirectory() as cache:
+        # It keeps the compiler's choice of kernels, and no program.
+        environment["JAX_COMPILATION_CACHE_DIR"] = cache
+        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "inf"
+        for work in contenders.SHORT_WORK if short else contenders.WORK:
+            for first in range(0, len(names), together):
+                results = costs.measure(work, names[first : first + together], environment)
+                keep(record["costs"].setdefault(work.model, {}), results)
     print(f"\n{report.whole(record)}\nThe record is {out}")
     sys.exit(bool(report.failures(record)))
 

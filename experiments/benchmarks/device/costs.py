@@ -10,9 +10,9 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from benchmarks.device.contenders import REPLY, Work
+from benchmarks.device.contenders import JAX, REPLY, Work
 
-_ROUNDS, _SECONDS = 3, 420
+_ROUNDS, _SECONDS = 9, 420
 
 
 class _Process:
@@ -52,11 +52,24 @@ class _Process:
 
 
 def measure(work: Work, names: list[str], environment: dict[str, str]) -> dict[str, Any]:
-    """The contenders compile side by side. Then they take turns, while the others wait."""
+    """The contenders compile side by side. Then they take turns, while the others wait.
+
+    A GPU's compiler times many kernels for each product, which is most of its work. The first
+    contender does that for the others in JAX, which then also have the same kernels.
+    """
+    tuned = threading.Event()
+
+    def warm_up(name: str, process: _Process) -> None:
+        if name in JAX and name != names[0]:
+            tuned.wait()
+        for _ in range(2):  # A second call may compile again, for the first one's results.
+            process.epoch()
+            if name == names[0]:
+                tuned.set()
+
     with contextlib.ExitStack() as stack:
         processes = [_Process(work, name, environment, stack) for name in names]
-        for _ in range(2):  # A second call may compile again, for the first one's results.
-            list(stack.enter_context(ThreadPoolExecutor(len(names))).map(_Process.epoch, processes))
+        list(stack.enter_context(ThreadPoolExecutor(len(names))).map(warm_up, names, processes))
         for process in _ROUNDS * processes:
             process.epoch()
         return {name: process.result() for name, process in zip(names, processes, strict=True)}
