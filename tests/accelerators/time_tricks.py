@@ -1,12 +1,14 @@
 """Times what the library does for a GPU's sake against the plain form, on the device at hand.
 
 Run it as `PYTHONPATH=experiments python -m tests.accelerators.time_tricks`. It prints a record in
-which a value above 1 means that the plain form is slower. It is here since it patches private code.
+which a value above 1 means that the plain form is slower. It also times each optimizer against as
+many calls of AdamW. It is here since it patches private code.
 """
 
-import contextlib
-import itertools
+import functools
 import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import jax
@@ -16,6 +18,7 @@ from benchmarks import timing, workload
 from benchmarks.device import machine
 
 import svrg_optax as svrg
+from svrg_experiments import models
 from svrg_optax._storage import gpu
 from svrg_optax._svrg import skipping
 
@@ -65,50 +68,74 @@ TRICKS = {
 }
 
 
-def works():
-    """Each has parameters, a function for their gradient, and two batches."""
-    params = workload.network("mlp4").init(jax.random.key(0))[0]
-    yield (
-        "mlp4 step",
-        params,
-        jax.grad(workload.loss_fn("mlp4")),
-        jax.device_put(workload.batches(2)),
-    )
-    draw = lambda seed: [jax.random.normal(jax.random.key(seed), s) for s in 2 * BLOCK_OF_VIT_B]
-    yield "update of two ViT-B blocks", draw(0), lambda params, grads: grads, [draw(1), draw(2)]
+def step_of(model, side, batch):
+    shape, key = (side, side, 3), jax.random.key(0)
+    network = models.build(model, shape, workload.CLASSES, dtype=jnp.bfloat16)
+    images = jax.random.normal(key, (2, batch, *shape), jnp.bfloat16)
+    labels = jax.random.randint(key, (2, batch), 0, workload.CLASSES)
+    grad_fn = jax.jit(jax.grad(functools.partial(workload.loss, network)))
+    return network.init(key)[0], grad_fn, list(zip(images, labels, strict=True))
 
 
-def looped(tx, params, grad_fn, batches):
+def update_of(shapes):
+    draw = lambda seed: [jax.random.normal(jax.random.key(seed), shape) for shape in shapes]
+    return draw(0), lambda params, grads: grads, [draw(1), draw(2)]
+
+
+# Each gives parameters, a function for their gradient, and two batches.
+WORKS = {
+    "vit_tiny step": lambda: step_of("vit_tiny", 224, 64),
+    "update of two ViT-B blocks": lambda: update_of(2 * BLOCK_OF_VIT_B),
+    "mlp4 step": lambda: step_of("mlp4", 32, 128),
+}
+
+
+def looped(threads, tx, params, grad_fn, batches):
+    """Returns a function that makes one window's calls. The step compiles in the background."""
+    traces = []
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
     def step(params, state, batch, index):
+        traces.append(None)
         updates, state = tx.update(grad_fn(params, batch), state, params, batch_index=index)
         return optax.apply_updates(params, updates), state
 
     carry = jax.tree.map(jnp.array, params), jax.jit(tx.init)(params)
-    compiled = (
-        jax.jit(step, donate_argnums=(0, 1)).lower(*carry, batches[0], jnp.int32(0)).compile()
-    )
-    calls = list(svrg.replay(list(zip(itertools.cycle(batches), jnp.arange(ROWS))), ROWS))
+    calls = [(batches[i % 2], jnp.int32(i)) for i in svrg.replay(range(ROWS), ROWS)]
+    # This fills `jit`'s cache. Called directly, a compiled step with a callback would be slower.
+    threads.submit(step.lower(*carry, *calls[0]).compile)
 
     def run():
         nonlocal carry
         for batch, index in calls:
-            carry = compiled(*carry, batch, index)
+            carry = step(*carry, batch, index)
+        assert len(traces) == 1, "A second trace would lack the patch"
         return carry
 
     return run
 
 
-def main(rounds=9):
-    contenders, pairs = {}, []
-    for (work, *problem), (name, (make, forms)) in itertools.product(works(), TRICKS.items()):
-        for trick, patch in {"": contextlib.nullcontext(), **forms}.items():
-            with patch:
-                contenders[f"{work}, {name}: {trick}"] = looped(make(), *problem)
-        pairs += [(f"{work}, {name}: {trick}", f"{work}, {name}: ") for trick in forms]
+def measure(work, rounds=5):
+    problem, pairs = WORKS[work](), []
+    with ThreadPoolExecutor() as threads:  # The compiler chooses its kernels here, for all.
+        contenders = {"AdamW": looped(threads, workload.adamw(), *problem)}
+    with ThreadPoolExecutor() as threads:
+        for name, (make, forms) in TRICKS.items():
+            contenders[name] = looped(threads, make(), *problem)
+            pairs.append((name, "AdamW"))
+            for trick, patch in forms.items():
+                plain = f"{name}, without {trick}"
+                with patch:
+                    contenders[plain] = looped(threads, make(), *problem)
+                pairs.append((plain, name))
     race = timing.Race(contenders, rounds)
-    results = [race.ratio(plain, plain, ours) for plain, ours in pairs]
-    print(json.dumps({"machine": machine.described(), "results": results}, indent=1))
+    results = [race.ratio(f"{work}: {top} / {bottom}", top, bottom) for top, bottom in pairs]
+    for result in results:
+        del result["compile_seconds"]  # The race saw none of it.
+        print(f"{result['value']:.2f} {result['work']}", file=sys.stderr)
+    return results
 
 
 if __name__ == "__main__":
-    main()
+    results = [result for work in WORKS for result in measure(work)]
+    print(json.dumps({"machine": machine.described(), "results": results}, indent=1))
