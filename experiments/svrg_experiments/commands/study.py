@@ -71,10 +71,9 @@ def _defaults(study: design.Study) -> str:
 
 
 def _train(study: design.Study, options: Options, overrides: dict[str, Any], out: Path) -> None:
-    if (seeds := options.seeds) is not None:
-        if not seeds or len(set(seeds)) < len(seeds):
-            raise UsageError("--seeds needs one or more different numbers")
-        study = dataclasses.replace(study, seeds=seeds, one_seed=())
+    seeds = study.seeds if options.seeds is None else options.seeds
+    if not seeds or len(set(seeds)) < len(seeds):
+        raise UsageError("--seeds needs one or more different numbers")
     study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
     cells = design.cells(study, overrides)
     runtime.start()
@@ -83,6 +82,6 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     with contextlib.ExitStack() as stack:
         processes.on_first(lambda: stack.enter_context(lock.locked(out)))
         train = runner.in_folders(out, options.resources)
-        runs = runner.run(study, cells, train)
+        runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, train)
         processes.on_first(lambda: records.write(out, runs))
         processes.on_first(lambda: report.write(study, runs, out))

@@ -43,7 +43,6 @@ class Study:
         metrics: Keys of `metrics.jsonl`.
         scale_rate: Scale the learning rate in proportion to a swept batch size.
         seeds: Each cell runs once for each.
-        one_seed: Costly lines that run only for the first seed, unless the user names seeds.
         tune: Search for the best rate of `each` line, or for that of the `first`, which all then
             take. The search starts from the rate in the settings.
         tuning_seed: The seed of that search.
@@ -67,7 +66,6 @@ class Study:
     metrics: tuple[str, ...] = ("train_loss", "val_top1")
     scale_rate: bool = False
     seeds: tuple[int, ...] = (0, 1, 2)
-    one_seed: tuple[str, ...] = ()
     tune: Literal["each", "first"] | None = None
     tuning_seed: int = 0
     cost: Literal["gradient_evaluations", "seconds"] | None = None

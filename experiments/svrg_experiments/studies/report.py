@@ -48,12 +48,10 @@ def what_ran(records: list[Record]) -> str:
 
 def draw(study: Study, records: list[Record], path: Path) -> None:
     groups = _groups(study, records)
-    seeds = max(map(len, groups.values()))
+    seeds = len(next(iter(groups.values())))
     spread = "one seed" if seeds == 1 else f"mean and deviation of {seeds} seeds"
     if seeds > 1 and study.tracked_seed is not None:
         spread += "; gradient variance from one seed"
-    if seeds > 1 and (single := [line for (*_, line), runs in groups.items() if not runs[1:]]):
-        spread += f"; one seed of {' and '.join(dict.fromkeys(single))}"
     title = f"{study.question}. {what_ran(records)} ({spread})"
     if study.speed_up:
         plots.draw(path, title, [by_budget(records)], columns=1)

@@ -63,7 +63,6 @@ SMALL_DATA = Study(
     base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
     | {"train_examples": 5000, "eval_every": 15},
     metrics=("val_top1", "batch_loss"),
-    one_seed=("SVRG", "baseline, 600 epochs"),
     cost="gradient_evaluations",
     quick={"lines": _SMALL_DATA_LINES},
 )

@@ -106,8 +106,7 @@ def _contest(study: Study, cells: list[Cell], train: Train) -> list[Record]:
     def repeat(cell: Cell) -> list[Record]:
         cell = tuned(cell) if study.tune == "each" else cell
         tracking = lambda seed: {} if study.tracked_seed in (None, seed) else _UNTRACKED
-        seeds = study.seeds[:1] if cell.line in study.one_seed else study.seeds
-        runs = [_record(_with(cell, seed=seed, **tracking(seed)), train) for seed in seeds]
+        runs = [_record(_with(cell, seed=seed, **tracking(seed)), train) for seed in study.seeds]
         done.extend(runs)
         return runs
 

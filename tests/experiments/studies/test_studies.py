@@ -220,12 +220,6 @@ def test_a_diverged_contender_has_no_speed_up(method, tmp_path):
     report.draw(study, runs, tmp_path / "figure.png")
 
 
-def test_a_costly_line_may_have_one_seed():
-    study = dataclasses.replace(PAIR, tune=None, one_seed=("alpha",))
-    runs = [(run.line, run.settings["seed"]) for run in simulated_records(study, lambda _: 1)]
-    assert runs == [("baseline", 0), ("baseline", 1), ("baseline", 2), ("alpha", 0)]
-
-
 def test_going_by_the_folders_keeps_a_stored_run_s_name():
     assert runner.digest(design.Settings(label_file="none")) == "44136fa3"  # Of "{}".
 
