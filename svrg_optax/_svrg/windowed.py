@@ -92,6 +92,7 @@ def windowed_svrg(
             inside `jit`: with no `replay`, other keys on the second visit, or parameters that move
             while it records. With `False` they pass uncorrected and are counted, and the update
             has no host callback, which `jax.export` and the persistent compilation cache need.
+            On a GPU it is also much faster, since the host need not wait for the device.
 
     Returns:
         A :class:`optax.GradientTransformationExtraArgs`.
