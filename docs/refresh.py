@@ -1,5 +1,6 @@
 """Rewrites the manual's tables and figures from the committed records. It trains nothing."""
 
+import dataclasses
 import json
 import re
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from benchmarks import accelerators, compiling, loader, speed, whole_epoch
 from benchmarks.convex import report as solvers
+from benchmarks.device import report as device
 from examples import study as examples
 
 from svrg_experiments import plots
@@ -26,6 +28,9 @@ TASKS = {
 
 # The rows of the speed benchmark that the manual shows.
 HEADLINES = re.compile(r"window|saga step|epoch, (re|ca)|PyTorch \w+ / JAX (re|ca)|both")
+
+# The accuracy on STL-10 in the paper's Tables 3 and 11.
+PAPER_ON_STL10 = {"baseline": "82.3", "SVRG": "65.1", "α-SVRG": "84.0", "early α-SVRG": "82.8"}
 
 _SOLVERS_KEY = """\
 A solver that ran out of time shows the gap that it had left, and a blank means that it does not
@@ -69,6 +74,32 @@ def speed_ups(base: str | None = None) -> str:
     return report.as_markdown(rows)
 
 
+def small_data() -> str:
+    """A run's time counts each epoch with a snapshot at the benchmark's ratio, and others as 1."""
+    runs = records.read(RESULTS / "paper-small-data")
+    paces = {r["line"]: r["value"] for r in _record("paper-small-data/epochs.json")["results"]}
+    rows = [["method", "accuracy, %", "the paper's", "gradients, millions", "relative time"]]
+    for line in STUDIES["paper-small-data"].lines:
+        seeds = [run for run in runs if run.line == line]
+        percents = [100 * run.final("val_top1") for run in seeds]
+        accuracy = f"{np.mean(percents):.1f} ± {np.std(percents, ddof=1):.1f}"
+        gradients = seeds[0].final("gradient_evaluations") / 1e6
+        epochs = [paces[line] if row["coefficient"] else 1 for row in seeds[0].rows]
+        time = sum(epochs) / len(runs[0].rows)
+        rows.append(
+            [line, accuracy, PAPER_ON_STL10.get(line, ""), f"{gradients:.2f}", f"{time:.2f}"]
+        )
+    return report.as_markdown(rows)
+
+
+def _gpu_forms() -> str:
+    rows = [
+        [r["work"], f"{r['value']:.2f}", "{:.2f} to {:.2f}".format(*r["quartiles"])]
+        for r in _record("gpu-forms.json")["results"]
+    ]
+    return report.as_markdown([["work", "ratio of times", "quartiles"], *rows])
+
+
 def _speed(*, only_headlines: bool) -> str:
     results = [result for result in _benchmarks() if "study" not in result]
     if not only_headlines:
@@ -104,6 +135,17 @@ def table(name: str) -> str:
         return report.as_markdown(whole_epoch.table(_record("whole-epoch.json")))
     if name == "loader":
         return loader.table(_record("loader.json"))
+    if name == "device":
+        return device.whole(_record("device.json"))
+    if name == "device-headlines":
+        return device.headlines(_record("device.json"))
+    if name == "gpu-forms":
+        return _gpu_forms()
+    if name == "small-data":
+        return small_data()
+    if name == "paper-small-data":  # Its runs' own seconds are from different kinds of device.
+        untimed = dataclasses.replace(STUDIES[name], cost=None)
+        return report.markdown(untimed, records.read(RESULTS / name))
     if name.startswith("speed"):
         return _speed(only_headlines=name == "speed-headlines")
     return report.markdown(STUDIES[name], records.read(RESULTS / name))

@@ -19,15 +19,30 @@ def failures(record: Record) -> dict[str, str]:
     return found
 
 
+def _over_its_gradients(results: Record, name: str) -> str:
+    """A contender's time, over that of as many gradients in JAX and nothing else."""
+    floor = results["gradients alone"].get("seconds")
+    return f"{results[name]['seconds'] / (floor * (JAX | PYTORCH)[name]):.2f}" if floor else ""
+
+
+def headlines(record: Record) -> str:
+    models = record["costs"]
+    rows = [
+        [name, *(_over_its_gradients(results, name) for results in models.values())]
+        for name in JAX | PYTORCH
+        if name != "gradients alone"
+    ]
+    return _table(["loop", *models], rows)
+
+
 def costs(record: Record) -> str:
-    def cells(name: str, result: Record, floor: float | None) -> list[str]:
-        if "error" in result:
+    def cells(results: Record, name: str) -> list[str]:
+        if "error" in (result := results[name]):
             return ["failed", "", "", ""]
-        seconds, peak = result["seconds"], result["peak_bytes"]
-        over = f"{seconds / (floor * (JAX | PYTORCH)[name]):.2f}" if floor else ""
+        peak = result["peak_bytes"]
         return [
-            f"{seconds:#.3g}",
-            over,
+            f"{result['seconds']:#.3g}",
+            _over_its_gradients(results, name),
             f"{result['compiling']:.0f}",
             f"{peak / 2**30:.2f}" if peak else "",
         ]
@@ -41,9 +56,9 @@ def costs(record: Record) -> str:
         "peak GiB",
     ]
     rows = [
-        [model, name, *cells(name, result, results["gradients alone"].get("seconds"))]
+        [model, name, *cells(results, name)]
         for model, results in record["costs"].items()
-        for name, result in results.items()
+        for name in results
     ]
     return _table(header, rows)
 

@@ -4,7 +4,7 @@ from svrg_experiments.studies.cost import COST
 from svrg_experiments.studies.design import Study, each
 from svrg_experiments.studies.paper import STUDIES_OF_THE_PAPER
 from svrg_experiments.studies.published import AT_EQUAL_COST, ON_LESS_DATA
-from svrg_experiments.studies.reproduction import REPRODUCTION, SMALL_DATA
+from svrg_experiments.studies.reproduction import REPRODUCTION
 from svrg_experiments.studies.windows import WINDOWS
 
 GROUPS = {
@@ -19,7 +19,7 @@ GROUPS = {
         )
     },
     "The paper's analyses": STUDIES_OF_THE_PAPER,
-    "Their reproduction": REPRODUCTION | {"paper-small-data": SMALL_DATA},
+    "Their reproduction": REPRODUCTION,
     "The same on less data": ON_LESS_DATA,
     "Is it worth its cost?": AT_EQUAL_COST | WINDOWS | COST,
 }

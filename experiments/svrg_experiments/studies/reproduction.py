@@ -57,7 +57,7 @@ _SMALL_DATA_LINES: Axis = {
     "α-SVRG": {"method": "alpha", "cached": True},
     "early α-SVRG": {"method": "early", "cached": True},
 }
-SMALL_DATA = Study(
+_SMALL_DATA = Study(
     "Accuracy with the paper's recipe for a small data set",
     lines={**_SMALL_DATA_LINES, "baseline, 600 epochs": {"method": "baseline", "epochs": 600}},
     base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
@@ -94,4 +94,5 @@ REPRODUCTION = {
         base={**_COEFFICIENT.base, "learning_rate": 0.04},
     ),
     "paper-convnext-all": _CONVNEXT,
+    "paper-small-data": _SMALL_DATA,
 }

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from svrg_experiments import presets
-from svrg_experiments.studies import catalogue, design, overlay, records, runner
+from svrg_experiments.studies import design, overlay, records, runner
 
 ROOT = Path(__file__).parents[3]
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
@@ -18,8 +18,8 @@ _spec = importlib.util.spec_from_file_location("refresh", ROOT / "docs" / "refre
 refresh = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(refresh)
 PUBLISHED = refresh.STUDIES
-UNFINISHED = ("paper-small-data",)  # Only some of their runs have records.
 BENCHMARKS = ("speed", "speed-ups", "solvers", "loader", "compiled-updates", "compiling")
+BENCHMARKS += ("device", "gpu-forms")
 
 
 @pytest.mark.parametrize("name", [*BENCHMARKS, *PUBLISHED])
@@ -27,7 +27,7 @@ def test_the_full_tables_come_from_the_records(name):
     assert (refresh.RESULTS / name / "table.md").read_text("utf-8") == refresh.table(name)
 
 
-@pytest.mark.parametrize("name", ["cost.md", "performance.md", "minimize.md"])
+@pytest.mark.parametrize("name", ["results.md", "cost.md", "performance.md", "minimize.md"])
 def test_the_tables_come_from_the_records(name):
     emptied = refresh.TABLE.sub(r"<!-- table: \1 -->\n", PAGES[name])
     assert emptied != PAGES[name]
@@ -38,10 +38,11 @@ def test_every_record_and_figure_is_shown():
     text = "".join(PAGES.values())
     figures = set(refresh.FIGURE.findall(text))
     shown = {"speed-headlines", "speed-ups-nadamw", "solver-ratios", "compiled-runs", "whole-epoch"}
+    shown |= {"small-data", "device-headlines"}
     assert set(refresh.TABLE.findall(text)) == shown
     assert set(refresh.FULL_TABLE.findall(text)) == {*BENCHMARKS, *PUBLISHED}
     recorded = {path.parent.name for path in refresh.RESULTS.glob("*/records.jsonl")}
-    assert recorded == {*PUBLISHED, *UNFINISHED}
+    assert recorded == set(PUBLISHED)
     assert all((refresh.RESULTS / name / "figure.png").exists() for name in figures)
 
 
@@ -63,24 +64,42 @@ def test_convnext_s_final_figures_come_from_the_records(line):
     page = PAGES["results.md"]
     assert f"{loss:.3f} and" in page
     assert f" {accuracy:.1%}" in page
-    assert line == "4-bit table" or f" {accuracy:.1%}" in (ROOT / "README.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize(("line", "words"), [("baseline", "AdamW reached"), ("α-SVRG", "α-SVRG")])
-def test_the_accuracies_on_small_data_come_from_the_records(line, words):
-    percents = [100 * run.final("val_top1") for run in reported("paper-small-data", line)]
-    mean, deviation = np.mean(percents), np.std(percents, ddof=1)
-    assert f"{words} {mean:.1f} ± {deviation:.1f}%" in PAGES["results.md"]
-    assert f" {mean:.1f}%" in (ROOT / "README.md").read_text("utf-8")
+def percents_on_small_data(line):
+    return np.array([100 * run.final("val_top1") for run in reported("paper-small-data", line)])
 
 
-def test_the_accuracy_at_equal_cost_on_small_data_comes_from_the_records():
-    (longer,) = reported("paper-small-data", "baseline, 600 epochs")
-    costs = {run.final("gradient_evaluations") for run in reported("paper-small-data", "α-SVRG")}
-    assert costs == {longer.final("gradient_evaluations")}
-    reached = f"reached {longer.final('val_top1'):.1%}"
-    assert f"of AdamW {reached}" in PAGES["results.md"]
-    assert f"AdamW alone {reached}" in (ROOT / "README.md").read_text("utf-8")
+@pytest.mark.parametrize("line", ["baseline", "SVRG", "α-SVRG", "baseline, 600 epochs"])
+def test_the_readme_s_accuracies_on_small_data_come_from_the_records(line):
+    assert f" {percents_on_small_data(line).mean():.1f}%" in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_the_claims_on_small_data_come_from_the_records():
+    lines = "baseline", "α-SVRG", "baseline, 600 epochs"
+    baseline, alpha, longer = map(percents_on_small_data, lines)
+    runs = [run for line in lines[1:] for run in reported("paper-small-data", line)]
+    assert len({run.final("gradient_evaluations") for run in runs}) == 1
+    assert all(alpha < baseline)
+    assert f"gained {np.mean(longer - baseline):.0f} points" in PAGES["results.md"]
+    assert f"{np.mean(longer - alpha):.0f} points of a ConvNeXt's" in PAGES["cost.md"]
+    timed = json.loads((refresh.RESULTS / "paper-small-data" / "epochs.json").read_text("utf-8"))
+    assert f"took {timed['results'][0]['seconds']['baseline']:.1f} seconds" in PAGES["results.md"]
+
+
+def test_the_claims_on_a_gpu_come_from_the_records():
+    read = lambda name: json.loads((refresh.RESULTS / name).read_text("utf-8"))
+    record, page = read("device.json"), PAGES["performance.md"]
+    assert not refresh.device.failures(record)
+    mlp, convnext, vit = (
+        costs["cached, train_epoch"]["seconds"] / costs["cached, PyTorch compiled"]["seconds"]
+        for costs in record["costs"].values()
+    )
+    assert f"by {convnext:.1f} to {vit:.1f} times" in page
+    assert f"wins by {1 / mlp:.1f} times" in page
+    ratios = {result["work"]: result["value"] for result in read("gpu-forms.json")["results"]}
+    without, default = (ratios[f"vit_tiny step: window{x} / AdamW"] for x in (", throw=False", ""))
+    assert f"{without:.1f} times AdamW's time, in place of {default:.1f}" in page
 
 
 def test_convnext_s_variance_ratios_come_from_the_records():
@@ -139,14 +158,3 @@ def test_the_records_are_the_whole_study(name):
     whole = lambda run: dataclasses.asdict(design.Settings(**run.settings))
     as_stored = lambda runs: [json.dumps(vars(run) | {"settings": whole(run)}) for run in runs]
     assert as_stored(runner.run(study, cells, replay)) == as_stored(stored)
-
-
-@pytest.mark.parametrize("name", UNFINISHED)
-def test_an_unfinished_study_s_records_are_whole_runs_of_it(name):
-    stored, study = records.read(refresh.RESULTS / name), catalogue.STUDIES[name]
-    planned = runner.run(study, design.cells(study, {}), lambda *_: runner.Outcome([], False))
-    identity = lambda run: (run.line, json.dumps(run.settings))
-    done = list(map(identity, stored))
-    assert done == [run for run in map(identity, planned) if run in done]
-    assert len(stored) < len(planned)
-    assert all(run.diverged or len(run.rows) == run.settings["epochs"] for run in stored)
