@@ -49,12 +49,12 @@ def _validation(runs: speed_up.Runs) -> str:
     return f"{-10 * np.log10(mean('val_loss')):.2f} dB"
 
 
-def _record(name: str) -> dict:
+def record(name: str) -> dict:
     return json.loads((RESULTS / name).read_text("utf-8"))
 
 
 def _benchmarks() -> list[dict]:
-    return _record("speed.json")["results"]
+    return record("speed.json")["results"]
 
 
 def speed_ups(base: str | None = None) -> str:
@@ -77,7 +77,7 @@ def speed_ups(base: str | None = None) -> str:
 def small_data() -> str:
     """A run's time counts each epoch with a snapshot at the benchmark's ratio, and others as 1."""
     runs = records.read(RESULTS / "paper-small-data")
-    paces = {r["line"]: r["value"] for r in _record("paper-small-data/epochs.json")["results"]}
+    paces = {r["line"]: r["value"] for r in record("paper-small-data/epochs.json")["results"]}
     rows = [["method", "accuracy, %", "the paper's", "gradients, millions", "relative time"]]
     for line in STUDIES["paper-small-data"].lines:
         seeds = [run for run in runs if run.line == line]
@@ -95,7 +95,7 @@ def small_data() -> str:
 def _gpu_forms() -> str:
     rows = [
         [r["work"], f"{r['value']:.2f}", "{:.2f} to {:.2f}".format(*r["quartiles"])]
-        for r in _record("gpu-forms.json")["results"]
+        for r in record("gpu-forms.json")["results"]
     ]
     return report.as_markdown([["work", "ratio of times", "quartiles"], *rows])
 
@@ -126,19 +126,19 @@ def table(name: str) -> str:
     if name == "solvers":
         return _SOLVERS_KEY + "".join(f"\n{table(part)}" for part in solvers.TABLES)
     if name in solvers.TABLES:
-        return report.as_markdown(solvers.TABLES[name](_record("solvers.json")))
+        return report.as_markdown(solvers.TABLES[name](record("solvers.json")))
     if name in accelerators.TABLES:
-        return accelerators.TABLES[name](_record("accelerators.json"))
+        return accelerators.TABLES[name](record("accelerators.json"))
     if name == "compiling":
-        return compiling.table(_record("compiling.json"))
+        return compiling.table(record("compiling.json"))
     if name == "whole-epoch":
-        return report.as_markdown(whole_epoch.table(_record("whole-epoch.json")))
+        return report.as_markdown(whole_epoch.table(record("whole-epoch.json")))
     if name == "loader":
-        return loader.table(_record("loader.json"))
+        return loader.table(record("loader.json"))
     if name == "device":
-        return device.whole(_record("device.json"))
+        return device.whole(record("device.json"))
     if name == "device-headlines":
-        return device.headlines(_record("device.json"))
+        return device.headlines(record("device.json"))
     if name == "gpu-forms":
         return _gpu_forms()
     if name == "small-data":

@@ -75,21 +75,27 @@ def test_the_readme_s_accuracies_on_small_data_come_from_the_records(line):
     assert f" {percents_on_small_data(line).mean():.1f}%" in (ROOT / "README.md").read_text("utf-8")
 
 
+@pytest.mark.parametrize("line", PUBLISHED["paper-small-data"].lines)
+def test_the_spreads_on_small_data_come_from_the_records(line):
+    percents = percents_on_small_data(line)
+    assert f"| {line} | {percents.mean():.1f} ± {percents.std(ddof=1):.1f} |" in PAGES["results.md"]
+
+
 def test_the_claims_on_small_data_come_from_the_records():
     lines = "baseline", "α-SVRG", "baseline, 600 epochs"
     baseline, alpha, longer = map(percents_on_small_data, lines)
     runs = [run for line in lines[1:] for run in reported("paper-small-data", line)]
     assert len({run.final("gradient_evaluations") for run in runs}) == 1
     assert all(alpha < baseline)
+    assert f"AdamW alone reached {longer.mean():.1f}%" in (ROOT / "README.md").read_text("utf-8")
     assert f"gained {np.mean(longer - baseline):.0f} points" in PAGES["results.md"]
     assert f"{np.mean(longer - alpha):.0f} points of a ConvNeXt's" in PAGES["cost.md"]
-    timed = json.loads((refresh.RESULTS / "paper-small-data" / "epochs.json").read_text("utf-8"))
+    timed = refresh.record("paper-small-data/epochs.json")
     assert f"took {timed['results'][0]['seconds']['baseline']:.1f} seconds" in PAGES["results.md"]
 
 
 def test_the_claims_on_a_gpu_come_from_the_records():
-    read = lambda name: json.loads((refresh.RESULTS / name).read_text("utf-8"))
-    record, page = read("device.json"), PAGES["performance.md"]
+    record, page = refresh.record("device.json"), PAGES["performance.md"]
     assert not refresh.device.failures(record)
     mlp, convnext, vit = (
         costs["cached, train_epoch"]["seconds"] / costs["cached, PyTorch compiled"]["seconds"]
@@ -97,7 +103,7 @@ def test_the_claims_on_a_gpu_come_from_the_records():
     )
     assert f"by {convnext:.1f} to {vit:.1f} times" in page
     assert f"wins by {1 / mlp:.1f} times" in page
-    ratios = {result["work"]: result["value"] for result in read("gpu-forms.json")["results"]}
+    ratios = {r["work"]: r["value"] for r in refresh.record("gpu-forms.json")["results"]}
     without, default = (ratios[f"vit_tiny step: window{x} / AdamW"] for x in (", throw=False", ""))
     assert f"{without:.1f} times AdamW's time, in place of {default:.1f}" in page
 
