@@ -89,12 +89,14 @@ def configure(preset: str | None, overrides: dict[str, Any]) -> Settings:
         implied["learning_rate"] = 8e-3
     if row.model == "convnext_femto" and method == "early":
         implied["alpha0"] = 0.75
+    if row.model in _LARGE_MODELS and not (overrides.get("cached") or overrides.get("window")):
+        implied["snapshot_draws"] = "fresh"  # The authors' command for them has no cache.
     return dataclasses.replace(row, **implied | _as_the_authors(row, overrides) | overrides)
 
 
 def kept_by(stored: dict[str, Any], preset: str | None) -> dict[str, Any]:
     """A stored run's own values for what has changed since it began, so that it can resume."""
-    names = ["authors_vit_stem"] if stored else []
+    names = ["authors_vit_stem", "snapshot_draws"] if stored else []
     if stored and "init" not in stored and (row := PRESETS.get(preset or "")):
         names += [*_as_the_authors(row, {}), *(["learning_rate"] if row.model in _MLPS else [])]
     return {name: getattr(from_record(stored), name) for name in names}

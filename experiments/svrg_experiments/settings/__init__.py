@@ -68,6 +68,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "val_split": None,
     "centre_share": None,
     "resample": None,
+    "snapshot_draws": "same",
 }
 
 

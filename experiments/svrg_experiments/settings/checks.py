@@ -58,6 +58,11 @@ def check(settings: "Settings") -> None:
             )
     if settings.cached and settings.snapshot_batches:
         raise UsageError("--cached passes over every batch anyway. Drop it, or --snapshot-batches")
+    if settings.cached and settings.snapshot_draws == "fresh":
+        raise UsageError(
+            "--snapshot-draws fresh cannot fill a cache, since a step needs its own batch's "
+            f"gradient. Drop it, or {'--window' if settings.window else '--cached'}"
+        )
     for name in ("crop", "flip", "rand_augment", "erase", "mixup", "cutmix"):
         if getattr(settings, name) not in (0, getattr(Augmentation, name)) and not settings.augment:
             raise UsageError(f"{flag(name)} does nothing without --augment")

@@ -64,6 +64,9 @@ class Svrg:
     """Steps between snapshots. None is one epoch."""
     snapshot_batches: int | None = None
     """Estimate each snapshot's full gradient from this many random batches. None is all."""
+    snapshot_draws: Literal["same", "fresh"] = "same"
+    """Whether the snapshot's pass sees the epoch's own augmentation and masks, or new ones. A cache
+    needs same."""
     optimal_batches: int | None = None
     """Random batches behind each coefficient of the method optimal. None is the whole epoch."""
     cached: bool = False

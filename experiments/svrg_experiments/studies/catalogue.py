@@ -4,7 +4,7 @@ from svrg_experiments.studies.cost import COST
 from svrg_experiments.studies.design import Study, each
 from svrg_experiments.studies.paper import STUDIES_OF_THE_PAPER
 from svrg_experiments.studies.published import AT_EQUAL_COST, ON_LESS_DATA
-from svrg_experiments.studies.reproduction import REPRODUCTION
+from svrg_experiments.studies.reproduction import NOT_YET_RUN, REPRODUCTION
 from svrg_experiments.studies.windows import WINDOWS
 
 GROUPS = {
@@ -19,7 +19,7 @@ GROUPS = {
         )
     },
     "The paper's analyses": STUDIES_OF_THE_PAPER,
-    "Their reproduction": REPRODUCTION,
+    "Their reproduction": REPRODUCTION | NOT_YET_RUN,
     "The same on less data": ON_LESS_DATA,
     "Is it worth its cost?": AT_EQUAL_COST | WINDOWS | COST,
 }

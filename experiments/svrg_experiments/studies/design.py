@@ -193,5 +193,6 @@ def _canonical(settings: Settings, swept_alpha: bool) -> Settings:
         return dataclasses.replace(settings, alpha0=Settings.alpha0)
     if settings.method != "baseline" or settings.track_coefficient:
         return settings
-    ignored = ("alpha0", "schedule", "snapshot_interval", "snapshot_batches", "cached", "window")
+    snapshots = ("snapshot_interval", "snapshot_batches", "snapshot_draws", "cached", "window")
+    ignored = ("alpha0", "schedule", *snapshots)
     return dataclasses.replace(settings, **{name: getattr(Settings, name) for name in ignored})

@@ -66,6 +66,19 @@ _SMALL_DATA = Study(
     cost="gradient_evaluations",
     quick={"lines": _SMALL_DATA_LINES},
 )
+_FLOWERS_LINES: Axis = {
+    "baseline": {"method": "baseline"},
+    "α-SVRG": {"method": "alpha", "cached": True},
+    "α-SVRG, fresh draws": {"method": "alpha", "snapshot_draws": "fresh"},
+    "early α-SVRG": {"method": "early", "cached": True},
+}
+_FLOWERS = replace(
+    _SMALL_DATA,
+    question="Accuracy with the paper's recipe for Flowers-102",
+    lines={**_FLOWERS_LINES, "baseline, 1200 epochs": {"method": "baseline", "epochs": 1200}},
+    base={"preset": "convnext_femto-flowers", "eval_every": 30},
+    quick={"lines": _FLOWERS_LINES},
+)
 
 REPRODUCTION = {
     "paper-curves": _CURVES,
@@ -96,3 +109,5 @@ REPRODUCTION = {
     "paper-convnext-all": _CONVNEXT,
     "paper-small-data": _SMALL_DATA,
 }
+# These have no records in the repository.
+NOT_YET_RUN = {"paper-flowers": _FLOWERS}

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from svrg_experiments import data
@@ -13,7 +14,7 @@ _SAMPLES_START = 2**32  # Samples are numbered like epochs, from beyond any real
 
 
 class EpochBatches:
-    """An epoch's batches and random key, which every pass over it shares.
+    """An epoch's batches and random key, which its passes share unless they ask for fresh draws.
 
     With `keep`, the batches of one window at a time are made once, and held for all who read them.
     A run may stop wherever a batch is read.
@@ -48,16 +49,29 @@ class EpochBatches:
         for index, batch in zip(indices, self._local(indices), strict=True):
             yield devices.shard(batch | {"index": np.full(len(batch["label"]), index, np.int32)})
 
-    def sample(self, count: int | None, index: int) -> Iterable[data.Batch]:
+    def for_snapshot(self, index: int) -> tuple[Iterable[data.Batch], Any]:
+        """This process's rows, and the key, for the pass of a snapshot before step `index`."""
+        settings = self._plan.settings
+        if settings.snapshot_draws == "same":
+            return self.sample(settings.snapshot_batches, index), self.key
+        key = self.key
+        if key is not None:  # The steps' keys are those of the numbers below `steps`.
+            key = jax.random.fold_in(key, self._plan.steps + index)
+        return self.sample(settings.snapshot_batches, index, fresh=True), key
+
+    def sample(self, count: int | None, index: int, fresh: bool = False) -> Iterable[data.Batch]:
         """This process's rows of `count` batches for step `index`, or of the whole epoch.
 
         Part of an epoch is drawn from a shuffle of its own. The epoch's first batches would not
         do: the model has just been trained on them, so their gradients are not typical.
+        With `fresh`, the whole epoch comes under new augmentation, as a part of one always does.
         """
         steps = self._plan.steps
-        if count is None or count >= steps:
-            return self._local(range(steps))
-        return self._read(_SAMPLES_START + self.number * steps + index, range(count))
+        if count is not None and count < steps:
+            return self._read(_SAMPLES_START + self.number * steps + index, range(count))
+        if fresh:
+            return stopping.watched(self._source.epoch(self.number, draw=index))
+        return self._local(range(steps))
 
     def _local(self, indices: range) -> Iterable[data.Batch]:
         window = self._plan.window_of(indices.start)

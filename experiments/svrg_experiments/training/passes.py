@@ -22,9 +22,9 @@ class TrainerPasses(Passes):
         )
 
     def full_grad(self, state: State, index: int) -> Any:
-        local = self.batches.sample(self.programs.settings.snapshot_batches, index)
+        local, key = self.batches.for_snapshot(index)
         batches = local if self.programs.sums_locally else map(devices.shard, local)
-        return self.programs.full_grad(state.params, batches, state.stats, key=self.batches.key)
+        return self.programs.full_grad(state.params, batches, state.stats, key=key)
 
     def optimal_coefficient(self, state: State, index: int, cache: list[Any] | None) -> Any:
         sample = self.batches.sample(self.programs.settings.optimal_batches, index)

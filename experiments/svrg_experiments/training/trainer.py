@@ -78,7 +78,8 @@ class Trainer:
         example = math.prod(dataset.image_shape) + len(dataset.class_names)
         fits = 4 * example * settings.batch_size * plan.window // jax.process_count() <= _KEPT_BYTES
         costly = settings.augment or not dataset.in_memory
-        read_again = plan.corrected[number].any() or plan.updates > plan.steps
+        shared = settings.snapshot_draws == "same" or METHODS[settings.method].optimal
+        read_again = (shared and plan.corrected[number].any()) or plan.updates > plan.steps
         batches = EpochBatches(self._source, plan, number, key, fits and costly and read_again)
         return Epoch(self.programs, plan, batches, state, progress)
 

@@ -4,7 +4,7 @@ import time
 import numpy as np
 import pytest
 
-from svrg_experiments.data import TrainBatches, eval_batches, load
+from svrg_experiments.data import Strength, TrainBatches, eval_batches, load
 from svrg_experiments.data.sources.arrays import ArrayExamples
 from svrg_experiments.errors import UsageError
 from tests.experiments.data.samples import DEVIATION, MEAN, noise, write_arrays
@@ -52,6 +52,19 @@ def test_seeds_and_epochs_give_different_batches(path, augment):
         for epoch in range(3)
     }
     assert len(images) == 9
+
+
+@pytest.mark.parametrize("group", [None, 4])
+def test_each_draw_has_the_epoch_s_examples_under_other_augmentation(path, group):
+    def draws(**strength):
+        strength = Strength(mix_group=group, **strength)
+        source = TrainBatches(load(path), 8, seed=0, augment=True, strength=strength)
+        return [joined(source.epoch(1, draw=draw)) for draw in (None, 0, 1)]
+
+    own, *others = unmixed = draws(mixup=0, cutmix=0)
+    assert all(np.array_equal(other["label"], own["label"]) for other in others)
+    assert len({epoch["image"].tobytes() for epoch in unmixed}) == 3
+    assert len({epoch["label"].tobytes() for epoch in draws()}) == 3
 
 
 @pytest.mark.parametrize("size", [12, 40])

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from svrg_experiments import presets
 from svrg_experiments.models import authors
 from svrg_experiments.runs import run as training
 from svrg_experiments.settings import from_record
@@ -93,3 +94,14 @@ def test_a_vit_that_was_begun_with_the_plain_stem_keeps_it(command, tmp_path, mo
     assert old == from_record(stored)
     redraw = lambda settings: programs.network(settings, (16, 16, 1), 10).redraw
     assert (redraw(old), redraw(new)) == (None, authors.stem)
+
+
+@pytest.mark.parametrize("model", ["vit_base", "convnext_base"])
+def test_a_large_model_gets_fresh_draws_unless_it_caches_or_was_begun_without(model):
+    name = f"{model}-imagenet"
+    draws = lambda **flags: presets.configure(name, flags).resolved().snapshot_draws
+    assert (draws(), draws(cached=True), draws(window=8)) == ("fresh", "same", "same")
+    stored = dataclasses.asdict(presets.configure(name, {}).resolved())
+    assert draws(**presets.kept_by(stored, name)) == "fresh"
+    del stored["snapshot_draws"]
+    assert draws(**presets.kept_by(stored, name)) == "same"

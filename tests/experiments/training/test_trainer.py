@@ -17,7 +17,7 @@ from svrg_experiments.runs.fine_tuning import initial_state
 from svrg_experiments.settings import Settings
 from svrg_experiments.training import minimum, objective, optimizer, programs
 from svrg_experiments.training.evaluation import evaluate
-from svrg_experiments.training.step import chain
+from svrg_experiments.training.step import State, chain
 from svrg_experiments.training.trainer import Trainer
 from tests.library import tables
 
@@ -71,6 +71,8 @@ def by_hand(settings, dataset, w, alpha):
             fresh = step % STEPS % settings.window == 0
         if fresh:
             sample = drawn(source, step, settings.snapshot_batches)
+            if settings.snapshot_draws == "fresh" and not settings.snapshot_batches:
+                sample = list(source.epoch(step // STEPS, draw=step % STEPS))
             if settings.window:
                 sample = batches[step % STEPS :][: settings.window]
             snapshot, full = w, np.mean([gradient(w, b) for b in sample], axis=0)
@@ -125,6 +127,9 @@ early = lambda step: 0.6 * np.clip((7 - step) / 4, 0, 1)
         ({"snapshot_interval": 9, "cached": True, "cache_on_host": True}, linear, 8 + 4 + 1, 0),
         ({"snapshot_batches": 2, "snapshot_interval": 3}, linear, 8, 12),
         ({"snapshot_batches": 9, "augment": True}, linear, 12, 12),
+        ({"snapshot_draws": "fresh", "augment": True}, linear, 12, 12),
+        ({"snapshot_draws": "fresh", "augment": True, "snapshot_interval": 3}, linear, 16, 12),
+        ({"snapshot_draws": "fresh", "augment": True, "snapshot_batches": 2}, linear, 6, 12),
         ({"window": 2}, linear, 12, 0),
         ({"window": 3, "augment": True}, linear, 12, 0),
         ({"window": 9, "cache_on_host": True}, linear, 12, 0),
@@ -152,6 +157,19 @@ def test_trajectory_and_cost(dataset, monkeypatch, changes, alpha, extra_reads, 
     assert trainer.plan.gradient_evaluations(3) == 16 * (12 + extra_reads + recomputed)
     if callable(alpha):
         assert result.coefficient == pytest.approx(np.mean([alpha(s) for s in range(8, 12)]))
+
+
+@pytest.mark.parametrize(("draws", "shared"), [("same", STEPS), ("fresh", 0)])
+def test_fresh_draws_give_the_pass_masks_that_no_step_has(draws, shared):
+    changes = {"model": "convnext_femto", "drop_path": 0.5, "snapshot_draws": draws}
+    larger = data.load(**dataclasses.replace(BASE, image_size=32).data_options())
+    trainer = Trainer(dataclasses.replace(BASE, **changes).resolved(), larger)
+    batches = trainer.begin(State({}, {}, {}, {}), 1)._batches
+    of_each_batch = lambda key: {
+        jax.random.key_data(jax.random.fold_in(key, index)).tobytes() for index in range(STEPS)
+    }
+    of_the_pass = of_each_batch(batches.for_snapshot(0)[1])
+    assert len(of_the_pass & of_each_batch(batches.key)) == shared
 
 
 @pytest.mark.parametrize(

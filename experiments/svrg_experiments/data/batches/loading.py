@@ -71,11 +71,17 @@ class TrainBatches:
             raise IndexError(f"No batch {index} in an epoch of {self.steps_per_epoch}")
         return self._maker((epoch, index), self._share)
 
-    def epoch(self, epoch: int, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
-        """The batches of an epoch from `start` up to `stop`, or to its end if that comes first."""
+    def epoch(
+        self, epoch: int, start: int = 0, stop: int | None = None, *, draw: int | None = None
+    ) -> Iterator[Batch]:
+        """The batches of an epoch from `start` up to `stop`, or to its end if that comes first.
+
+        Each number for `draw` gives the same examples under other augmentation.
+        """
         if start < 0 or (stop is not None and stop < 0):
             raise IndexError(f"Batches are numbered from 0, but start is {start} and stop {stop}")
-        keys = [(epoch, index) for index in range(self.steps_per_epoch)[start:stop]]
+        indices = range(self.steps_per_epoch)[start:stop]
+        keys = [(epoch, index) if draw is None else (epoch, index, draw) for index in indices]
         if self._workers:
             return self._workers.batches("epoch", keys, self._share)
         if self._maker.split.in_memory and not self._maker.augment:

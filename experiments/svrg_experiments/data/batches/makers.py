@@ -36,7 +36,11 @@ class Maker:
 
 @dataclasses.dataclass(frozen=True)
 class TrainMaker(Maker):
-    """The batches of `TrainBatches`. A key is an epoch, and a batch's index in it."""
+    """The batches of `TrainBatches`.
+
+    A key is an epoch and a batch's index in it, which decide the examples. A third number asks for
+    those examples under another draw of the augmentation.
+    """
 
     classes: int
     batch_size: int
@@ -45,8 +49,8 @@ class TrainMaker(Maker):
     strength: Strength
     fixed: bool
 
-    def __call__(self, key: tuple[int, int], rows: slice) -> Batch:
-        indices = self._indices(*key)
+    def __call__(self, key: tuple[int, ...], rows: slice) -> Batch:
+        indices = self._indices(*key[:2])
         if not self.augment:
             images = normalise(self.split.pixels(indices[rows]), self.split.normalisation)
             return {"image": images, "label": self._one_hot(indices[rows])}
