@@ -86,7 +86,7 @@ def _explain_absence(opt_state: optax.OptState) -> None:
                 f"`opt_state` holds {kind}'s fields as a {type(node).__name__}, at "
                 f"{jax.tree_util.keystr(path) or 'the root'}. {state_fields.RESTORE}"
             )
-    placement.check_chain(opt_state)
+    placement.check_holder(opt_state)
     raise ValueError(
         "`opt_state` holds no SVRG state, and no table of SAGA. Put one of their transformations "
         "first in the chain, and pass the state from its `init`. For an `nnx.Optimizer`, use "

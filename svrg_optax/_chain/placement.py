@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from svrg_optax._chain import nodes, window_placement
+from svrg_optax._chain import holders, nodes, states, window_placement
 from svrg_optax._chain.states import NAMES, SAGAState, SVRGState
 from svrg_optax._mars import ExactMARSState, MARSState
 from svrg_optax._prox import PenaltyState
@@ -177,6 +177,9 @@ def check_chain(opt_state: optax.OptState) -> None:
     themselves. Call it once on the result of `init` if you use none of them, as with :func:`mars`
     or a penalty alone. It reads only the state's structure, so the state may be abstract.
 
+    Pass the optimizer's state alone. Every plain tuple in it counts as a chain, so that a link of
+    your own is seen whatever its state is.
+
     Whatever is outside :func:`windowed_svrg` is called twice for each batch, so there it refuses
     all that it does not know to be harmless, and any link that comes after the window.
 
@@ -185,11 +188,22 @@ def check_chain(opt_state: optax.OptState) -> None:
         >>> tx = optax.MultiSteps(optax.chain(svrg.mars(), optax.adamw(1e-3)), 4)
         >>> svrg.check_chain(tx.init(jnp.zeros((8, 8))))
     """
-    for problem in misplaced(opt_state):
+    for problem in _misplaced_in(opt_state):
         raise ValueError(problem.message)
 
 
-def misplaced(opt_state: optax.OptState) -> Iterator[Misplaced]:
+def check_holder(tree: Any) -> None:
+    """`check_chain`, for an optimizer's state or for a trainer's tree that holds one."""
+    for problem in misplaced(tree):
+        raise ValueError(problem.message)
+
+
+def misplaced(tree: Any) -> Iterator[Misplaced]:
+    for opt_state in holders.optimizer_states(tree):
+        yield from _misplaced_in(opt_state)
+
+
+def _misplaced_in(opt_state: optax.OptState) -> Iterator[Misplaced]:
     for window, message in window_placement.problems(opt_state):
         yield Misplaced(window, None, message)
     yield from _misplaced_links(opt_state)
@@ -197,15 +211,15 @@ def misplaced(opt_state: optax.OptState) -> Iterator[Misplaced]:
 
 def _misplaced_links(node: Any) -> Iterator[Misplaced]:
     if isinstance(node, WindowedSVRGState):
-        yield from _not_first(_links(node.inner_state))
+        yield from _not_first(states.links(node.inner_state))
         yield from _misplaced_links(node.inner_state)
-    if _is_link(node) or not (links := _links(node)):
+    if states.is_link(node) or not (links := states.links(node)):
         return
     yield from _broken_rules(links, _Place.INSIDE, [node])
     children = nodes.children(node)
     if nodes.is_chain(node):
         for index, child in enumerate(children):
-            if links := _links(child):
+            if links := states.links(child):
                 yield from _broken_rules(links, _Place.AFTER, _states(children[:index]))
                 yield from _broken_rules(links, _Place.BEFORE, _states(children[index + 1 :]))
                 yield from _not_first(links if index else [])
@@ -213,8 +227,8 @@ def _misplaced_links(node: Any) -> Iterator[Misplaced]:
         yield from _misplaced_links(child)
 
 
-def _broken_rules(links: list[Any], place: _Place, states: list[Any]) -> Iterator[Misplaced]:
-    for wrapper in filter(None, map(_wrapper, states)):
+def _broken_rules(links: list[Any], place: _Place, others: list[Any]) -> Iterator[Misplaced]:
+    for wrapper in filter(None, map(_wrapper, others)):
         for rule in _RULES:
             if rule.place == place and wrapper in rule.wrappers:
                 for link in (link for link in links if isinstance(link, rule.links)):
@@ -232,19 +246,10 @@ def _not_first(links: list[Any]) -> Iterator[Misplaced]:
             message = (
                 f"`opt_state` has `{NAMES[type(link)]}` after another transformation. Its "
                 "correction is valid only on raw gradients: move it to the front of the chain, "
-                "before clipping and scaling."
+                "before clipping and scaling. If what stands before it is no part of the "
+                "optimizer, pass the optimizer's state alone."
             )
             yield Misplaced(link, None, message)
-
-
-def _is_link(node: Any) -> bool:
-    return type(node) in NAMES
-
-
-def _links(node: Any) -> list[Any]:
-    """At any depth, also inside a window."""
-    outermost = filter(_is_link, jax.tree.leaves(node, is_leaf=_is_link))
-    return [x for link in outermost for x in (link, *_links(getattr(link, "inner_state", None)))]
 
 
 def _wrapper(node: Any) -> str | None:

@@ -75,7 +75,7 @@ def take_snapshot(
             `mechanize`.
     """
     state = finding.find_svrg(opt_state)
-    placement.check_chain(opt_state)
+    placement.check_holder(opt_state)
     remedy = "It must match the parameters given to the optimizer's `init`."
     if _unbox(state.count).ndim:
         remedy += " The state is stacked, as for `pmap`, so replicate or stack this too."
@@ -131,7 +131,7 @@ def table_status(opt_state: optax.OptState) -> TableStatus:
     :func:`take_snapshot`, it raises if :func:`check_chain` refuses the state.
     """
     tables = finding.find_tables(opt_state)
-    placement.check_chain(opt_state)
+    placement.check_holder(opt_state)
     filled = functools.reduce(jnp.minimum, (_unbox(x.filled).sum(axis=-1) for x in tables))
     return TableStatus(filled, functools.reduce(jnp.maximum, (_unbox(x.rejected) for x in tables)))
 
@@ -149,7 +149,7 @@ def window_status(opt_state: optax.OptState) -> WindowStatus:
         opt_state: Any tree that holds the state, such as a `TrainState` or an `nnx.Optimizer`.
     """
     state = finding.find_window(opt_state)
-    placement.check_chain(opt_state)
+    placement.check_holder(opt_state)
     # A copy, which outlives a step that is given the state as a donation.
     status = WindowStatus(*windowed.next_call(state), jnp.array(_unbox(state.rejected)))
     if not checks.is_traced(status) and (rejected := int(jax.device_get(status.rejected.max()))):

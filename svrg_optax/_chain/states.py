@@ -33,3 +33,13 @@ def holds(opt_state: Any, kind: type | UnionType) -> bool:
     """Whether there is a state of this kind, at any depth."""
     is_kind = lambda node: isinstance(node, kind)
     return any(map(is_kind, jax.tree.leaves(opt_state, is_leaf=is_kind)))
+
+
+def is_link(node: Any) -> bool:
+    return type(node) in NAMES
+
+
+def links(node: Any) -> list[Any]:
+    """This library's states in `node`, at any depth, also inside a window."""
+    outermost = filter(is_link, jax.tree.leaves(node, is_leaf=is_link))
+    return [x for link in outermost for x in (link, *links(getattr(link, "inner_state", None)))]

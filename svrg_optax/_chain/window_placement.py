@@ -8,13 +8,10 @@ remembers no gradients, and leaves the zeros of a recording call as they are. Th
 - After it, nothing: weight decay has the same empty state as `scale`, and moves the parameters.
 """
 
-import math
-from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 
 from svrg_optax._chain import nodes
@@ -36,20 +33,17 @@ def problems(node: Any) -> Iterator[tuple[WindowedSVRGState, str]]:
     children = nodes.children(node)
     for index, child in enumerate(children):
         if windows := list(filter(_is_window, jax.tree.leaves(child, is_leaf=_is_window))):
-            for place, other in _unknown_neighbours(node, children, index, windows[0]):
+            for place, other in _unknown_neighbours(node, children, index):
                 yield windows[0], _REFUSAL.format(place=place, other=_described(other))
             yield from problems(child)
 
 
-def _unknown_neighbours(
-    node: Any, children: list[Any], index: int, window: WindowedSVRGState
-) -> Iterator[tuple[str, Any]]:
+def _unknown_neighbours(node: Any, children: list[Any], index: int) -> Iterator[tuple[str, Any]]:
     """What in `node` is not known to be harmless to the window in `children[index]`."""
     before, after = children[:index], children[index + 1 :]
     if nodes.is_chain(node):
-        if not _is_a_trainer_s_tuple(children, window):
-            yield from (("in one chain after", x) for x in before if not _is_stateless(x))
-            yield from (("in one chain before", x) for x in after)
+        yield from (("in one chain after", x) for x in before if not _is_stateless(x))
+        yield from (("in one chain before", x) for x in after)
     elif _is_wrapper(node) and not _is_harmless_wrapper(node):
         yield "inside", node
 
@@ -70,26 +64,11 @@ def _is_stateless(state: Any) -> bool:
 def _is_wrapper(node: Any) -> bool:
     """Whether this holder of a window is the state of a transformation, Optax's or another's."""
     is_named = hasattr(node, "_fields") and nodes.is_optax_state(node)
-    return nodes.is_from_optax(node) or (is_named and not _is_a_trainer_s_record(node))
-
-
-def _is_a_trainer_s_record(node: Any) -> bool:
-    """Whether this is a named tuple such as `TrainingState(params, opt_state)`, by its fields."""
-    names = () if nodes.is_from_optax(node) else getattr(node, "_fields", ())
-    return any(name in ("params", "model") or name.startswith(("opt", "tx")) for name in names)
-
-
-def _is_a_trainer_s_tuple(children: list[Any], window: WindowedSVRGState) -> bool:
-    """Whether this only looks like a chain, and is `(opt_state, params)` or the like."""
-    if _is_a_trainer_s_record(children[0]):
-        return True
-    shapes = lambda tree: map(np.shape, jax.tree.leaves(tree))
-    size = lambda tree: sum(map(math.prod, shapes(tree)))
-    return any(not nodes.is_optax_state(x) and size(x) == size(window.mean) for x in children)
+    return nodes.is_from_optax(node) or (is_named and not nodes.is_a_trainer_s_record(node))
 
 
 def _described(state: Any) -> str:
-    if type(state) in (tuple, OrderedDict) and state:  # A chain goes by its first link.
+    if nodes.is_chain(state) and state:  # A chain goes by its first link.
         return _described(nodes.children(state)[0])
     if isinstance(state, optax.InjectStatefulHyperparamsState) and state.hyperparams_states:
         return "`optax.inject_hyperparams` with a schedule"

@@ -6,6 +6,13 @@ which is called the turn. Both visits have the same key and parameters, and so t
 A window that does not meet the turn when it is due *waits*: it stays at that step, so at one key,
 and records each gradient over the last, until two in a row are equal. It then trains that window
 uncorrected, and is in step again.
+
+A `replay` whose length divides the window's has a turn at the right place too, and others between.
+
+- If it goes into the window an odd number of times, every turn is on time. So a window also looks
+  for a repeat at the calls where such a replay would have one, which is called an early turn.
+- If an even number, only the run's first turn is late. So a first window that has waited as long as
+  such a replay would make it wait lets that turn pass, and sees whether the next comes too soon.
 """
 
 import enum
@@ -26,6 +33,7 @@ _HOPELESS = 8
 #   -(strikes + _STRIKE_RANGE * waited), while the window waits.
 _STRIKE_RANGE = 2**5
 _NOTE_RANGE = 2**24 // _STRIKE_RANGE
+_TURNED_EARLY = 1  # It takes the place of the fingerprints, none of which is this small.
 
 
 class Fault(enum.IntEnum):
@@ -58,12 +66,21 @@ class Position(NamedTuple):
     def expects_turn(self, window: int) -> jax.Array:
         return ~self.recording & (self.counter % window == 0)
 
+    def may_turn_early(self, window: int) -> Any:
+        """Whether as many rows are recorded as an odd fraction of the window has."""
+        lengths = [window // times for times in range(3, window + 1, 2) if window % times == 0]
+        if not lengths:  # As for any power of two.
+            return False
+        return self.recording & jnp.isin(self.counter % window, jnp.array(lengths))
+
 
 class Evidence(NamedTuple):
-    """What a call shows. Only a window's first call needs it, and one that expects the turn."""
+    """What a call shows. Only a window's first call needs it, and those that look for a turn."""
 
     repeated: jax.Array  # Whether the gradient is the one that the last call recorded.
     may_be_rounding: jax.Array  # Whether a GPU's unordered sums could explain their difference.
+    identical: jax.Array  # Whether they are equal, as another batch's is not by chance.
+    alike: jax.Array  # Whether the record is so near the mean that any row would do for it.
     finite: jax.Array  # Whether it, and all that were recorded, are finite.
     moved: jax.Array  # Whether the parameters differ from those of the window's first call.
     fingerprints: jax.Array  # Of the parameters now.
@@ -83,11 +100,20 @@ def decide(position: Position, evidence: Evidence, window: int) -> Decision:
     # A gradient that is not finite shows nothing, so the window is then assumed to be in step.
     missed = at_turn & evidence.finite & ~evidence.repeated
     met = at_turn & evidence.finite & evidence.repeated
-    moved = met & on_time & evidence.moved
-    accepted = met & on_time & ~moved
+    turned_early = (position.fingerprints == _TURNED_EARLY).any()
+    turned_twice = met & on_time & turned_early & ~evidence.alike
+    moved = met & on_time & ~turned_early & evidence.moved
+    accepted = met & on_time & ~moved & ~turned_twice
+
+    # The run's first window has no strikes, so while it waits, one marks a turn that it let pass.
+    late_at_first = met & ~on_time & (position.counter == 0)
+    divides = window % jnp.maximum(2 * position.waited, 1) == 0
+    doubted = late_at_first & (position.strikes == 0) & divides
+    too_soon = late_at_first & (position.strikes == 1) & (position.waited < 2 * window)
 
     patience = min(_TURNS_TO_WAIT * 2 * window, _NOTE_RANGE - 1)
     waits = missed & (position.waited < patience) & (position.strikes < _HOPELESS)
+    waits |= doubted | too_soon  # One call more, so that a run that goes on stays out of step.
     trains = ~position.recording & ~waits
 
     # A replay of another length always puts the turn off by an even number of calls, and one
@@ -96,13 +122,16 @@ def decide(position: Position, evidence: Evidence, window: int) -> Decision:
     fault, strikes = jnp.int32(Fault.NONE), jnp.zeros_like(position.strikes)
     for happened, its_fault, its_strikes in [
         (missed, Fault.NO_TURN, jnp.maximum(position.strikes + 1, _HOPELESS)),
-        (evenly_late, Fault.OTHER_LENGTH, position.strikes + 1),
+        (evenly_late | turned_twice | doubted, Fault.OTHER_LENGTH, position.strikes + 1),
+        (too_soon, Fault.OTHER_LENGTH, jnp.full_like(position.strikes, _HOPELESS)),
         (moved, Fault.MOVING_PARAMETERS, position.strikes + _HOPELESS // 2),
     ]:
         fault = jnp.where(happened, jnp.int32(its_fault), fault)
         strikes = jnp.where(happened, its_strikes, strikes)
     starts_training = at_turn & trains
 
+    notes = jnp.where(position.is_first_call(window), evidence.fingerprints, position.fingerprints)
+    notes = jnp.where(position.may_turn_early(window) & evidence.identical, _TURNED_EARLY, notes)
     is_last_row = position.counter % window == window - 1
     counter = jnp.where(waits, position.counter, position.counter + 1)
     next_position = Position(
@@ -110,17 +139,15 @@ def decide(position: Position, evidence: Evidence, window: int) -> Decision:
         counter=jnp.where(position.recording & is_last_row, counter - window, counter),
         waited=jnp.where(waits, position.waited + 1, 0),
         # If the run goes on, hopeless windows pass with no wait, until the strikes wrap around.
-        strikes=jnp.where(starts_training, strikes % _STRIKE_RANGE, position.strikes),
-        fingerprints=jnp.where(
-            position.is_first_call(window), evidence.fingerprints, position.fingerprints
-        ),
+        strikes=jnp.where(starts_training | met, strikes % _STRIKE_RANGE, position.strikes),
+        fingerprints=notes,
         correcting=jnp.where(at_turn, accepted, trains & position.correcting),
     )
     stops = starts_training & (strikes >= _HOPELESS) & ~(missed & evidence.may_be_rounding)
     return Decision(
         trains=trains,
         rejects=at_turn & on_time & ~accepted,
-        fault=jnp.where(stops, fault, 0),
+        fault=jnp.where(stops | too_soon, fault, 0),
         next_position=next_position,
     )
 

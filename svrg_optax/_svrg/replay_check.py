@@ -22,22 +22,28 @@ _LAST_BIT = 2**-8
 # Among few parameters, another batch can come close by chance. A window that waits compares many,
 # so it narrows its share of the correction until the chance is about this.
 _CHANCE = 1e-4
+# An early turn comes before the correction's length is known. Its two gradients must agree to
+# within this share of their own length, which allows only for the order of sums in float32.
+_IDENTICAL = 1e-5
 
 
 def gather(
-    grads: Any, params: Any, table: Any, mean: Any, now: position.Position
+    grads: Any, params: Any, table: Any, mean: Any, now: position.Position, window: int
 ) -> position.Evidence:
-    """Compares `grads` with row 0 of `table`, and `params` with the window's first ones."""
+    """Compares `grads` with the row recorded last, and `params` with the window's first ones."""
     grads, means = jax.tree.leaves(grads), jax.tree.leaves(mean)
     params = jax.tree.leaves(params)
     if [getattr(x, "shape", ()) for x in params] != [x.shape for x in means]:
         params = [None] * len(means)  # `update` need not be given the parameters.
     values = sum(x.size for x, rows in zip(means, table, strict=True) if rows is not None)
     narrowest = _CHANCE ** (1 / max(values, 1))
+    is_coarse = any(map(formats.is_quantised, table))
 
     def compare(leaves: Any, now: position.Position) -> position.Evidence:
         measure = skipping.traced_once_per_shape(_sums, now)
-        sums = jnp.array([measure(*leaf, now.counter) for leaf in leaves], jnp.float32)
+        row = jnp.where(now.may_turn_early(window), window - now.counter % window, 0)
+        row = row.astype(jnp.uint32)
+        sums = jnp.array([measure(*leaf, row, now.counter) for leaf in leaves], jnp.float32)
         # Inside `shard_map`, these zeros make the sums vary over the same axes as the state.
         sums = sums.reshape(-1, 4) + jnp.zeros_like(now.counter, jnp.float32)
         miss, correction, gradient = jnp.sqrt(sums[:, :3].sum(axis=0))
@@ -46,13 +52,15 @@ def gather(
         share = jnp.where(may_be_rounding, 2 * _HARMLESS, jnp.float32(_HARMLESS))
         share = jnp.where(now.waited > 0, jnp.minimum(share, narrowest), share)
         # A window of one batch has no correction to measure by, or to spoil.
-        floor = _UNORDERED_SUMS if row_access.length(table) == 1 else _LAST_BIT
+        floor = _UNORDERED_SUMS if window == 1 else _LAST_BIT
         fingerprints = position.fingerprints(sums[:, 3])
         # A leaf with no gradient, such as a running statistic, is free to move.
         moved = position.differ(fingerprints, now.fingerprints) & sums[:, :3].any(axis=1)
         return position.Evidence(
             repeated=miss <= share * correction + floor * gradient,
             may_be_rounding=may_be_rounding,
+            identical=miss < _IDENTICAL * gradient,
+            alike=correction <= (_HARMLESS if is_coarse else _UNORDERED_SUMS) * gradient,
             finite=jnp.isfinite(miss + correction + gradient),
             moved=moved.any(),
             fingerprints=fingerprints,
@@ -65,14 +73,16 @@ def gather(
 def nothing(now: position.Position) -> position.Evidence:
     """Stands in for the evidence, on a call that needs none."""
     false = jnp.zeros_like(now.recording)
-    return position.Evidence(false, false, false, false, now.fingerprints)
+    return position.Evidence(false, false, false, false, false, false, now.fingerprints)
 
 
-def _sums(grad: Any, param: Any, rows: Any, mean: jax.Array, like: jax.Array) -> jax.Array:
+def _sums(
+    grad: Any, param: Any, rows: Any, mean: jax.Array, row: Any, like: jax.Array
+) -> jax.Array:
     """A leaf's squared lengths: of the miss beyond rounding, correction, record and parameter."""
     if rows is None:
         return jnp.zeros(4, jnp.float32)
-    (stored,) = row_access.read([rows], [mean], jnp.uint32(0))
+    (stored,) = row_access.read([rows], [mean], row)
     grad, param, stored, mean = jax.lax.stop_gradient((grad, param, stored, mean))
     recorded = formats.decode(stored, mean)
     miss = jnp.asarray(grad, recorded.dtype) - recorded

@@ -22,7 +22,7 @@ _FAULTS = {
         "something outside `windowed_svrg` moves the parameters: put it inside."
     ),
     position.Fault.OTHER_LENGTH: (
-        "`windowed_svrg` fell out of step with the batches in window after window, so it can "
+        "`windowed_svrg` keeps falling out of step with the batches, so it can "
         "correct nothing. Either `replay` has another length: give it `window={window}`, times the "
         "micro-batches in one update. Or the trainer discards calls in every window: skip bad "
         "steps inside, with `windowed_svrg(optax.apply_if_finite(...), ...)`."
@@ -145,9 +145,9 @@ def windowed_svrg(
         checks.finite_number("alpha", coefficient)
 
         evidence = skipping.only_if(
-            now.is_first_call(window) | now.expects_turn(window),
+            now.is_first_call(window) | now.expects_turn(window) | now.may_turn_early(window),
             lambda: replay_check.gather(
-                grads, _differentiated(params), state.table, state.mean, now
+                grads, _differentiated(params), state.table, state.mean, now, window
             ),
             replay_check.nothing(now),
         )

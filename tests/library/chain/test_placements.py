@@ -371,6 +371,43 @@ def test_what_else_is_refused_outside_a_window(tx, cause):
         svrg.check_chain(tx.init(PARAMS))
 
 
+PLAIN_STATES = {
+    "an array": own(lambda _: np.int32(0)),
+    "a dict": own(lambda _: {"count": np.int32(0)}),
+    "like the parameters": own(lambda params: params),
+}
+
+
+@pytest.mark.parametrize("name", PLAIN_STATES)
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda link: optax.chain(link, svrg.alpha_svrg(1.0)),
+        lambda link: optax.chain(link, optax.chain(svrg.alpha_svrg(1.0), windows.SGD)),
+        lambda link: optax.named_chain(("a", link), ("b", svrg.alpha_saga(1.0, 3))),
+        lambda link: optax.chain(link, windows.tx()),
+        lambda link: optax.chain(windows.tx(), link),
+    ],
+    ids=["svrg", "nested", "saga", "before a window", "after a window"],
+)
+def test_a_link_of_one_s_own_is_seen_whatever_its_state(name, build):
+    state, readers = build(PLAIN_STATES[name]).init(PARAMS), [svrg.check_chain]
+    if name != "like the parameters":  # Or this may be a trainer's `(params, opt_state)`.
+        readers.append(lambda state: svrg.applied_coefficient({"trainer": state}))
+    for read in readers:
+        with pytest.raises(ValueError, match=r"after another transformation|in one chain"):
+            read(state)
+
+
+def test_a_snapshot_tells_a_chain_of_three_from_a_trainer_s_tuple():
+    first, tx = PLAIN_STATES["like the parameters"], optax.chain(svrg.alpha_svrg(1.0), windows.SGD)
+    state = optax.chain(first, svrg.alpha_svrg(1.0), windows.SGD).init(PARAMS)
+    with pytest.raises(ValueError, match="after another transformation"):
+        svrg.take_snapshot(state, PARAMS, PARAMS)
+    for tree in (PARAMS, tx.init(PARAMS)), (7, TrainingState(PARAMS, tx.init(PARAMS))):
+        assert svrg.snapshot_status(svrg.take_snapshot(tree, PARAMS, PARAMS)).active
+
+
 def test_links_with_no_state_may_come_before_a_window():
     halve = optax.chain(optax.zero_nans(), optax.scale(0.5))
     params, state = windows.run(optax.chain(halve, windows.tx(optax.sgd(0.1))))

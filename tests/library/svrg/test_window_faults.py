@@ -97,6 +97,33 @@ def test_a_replay_of_another_length_stops_the_run(length):
         windows.run(windows.tx(), svrg.replay(BATCHES, length))
 
 
+@pytest.mark.parametrize(("window", "length"), [(3, 1), (6, 2), (9, 3), (2, 1), (6, 3), (8, 2)])
+@pytest.mark.parametrize("dtype", [np.float32, np.int8])
+def test_so_does_one_whose_length_divides_the_window(window, length, dtype):
+    make = lambda **options: svrg.windowed_svrg(
+        optax.sgd(0.01), 1.0, window, dtype=dtype, **options
+    )
+    calls = list(svrg.replay(oracles.problem(10 * window * (8,))[1], length))
+    with pytest.raises(FROM_JIT, match=f"another length: give it `window={window}`"):
+        windows.run(make(), calls)
+    assert windows.run(make(throw=False), calls)[1].rejected >= 9
+
+
+@pytest.mark.parametrize("length", [1, 2, 4])
+def test_half_a_window_or_a_quarter_is_found_under_dropout_too(length):
+    tx = svrg.windowed_svrg(optax.sgd(0.01), 1.0, 8)
+    step = lambda p, state, batch: windows.make_step(tx)(
+        p, state, windows.dropped(batch, svrg.window_status(state).step)
+    )
+    with pytest.raises(FROM_JIT, match="another length"):
+        windows.run(tx, svrg.replay(BATCHES[:16], length), wrap=lambda _: jax.jit(step))
+
+
+def test_batches_that_are_all_alike_repeat_early_and_are_no_fault():
+    state = windows.run(windows.tx(), 60 * BATCHES[:1])[1]
+    assert (state.rejected, state.active) == (0, True)
+
+
 def test_a_discarded_call_in_every_other_window_does_not():
     calls = [batch for call, batch in enumerate(windows.calls(BATCHES)) if call % 12 != 5]
     assert windows.run(windows.tx(), calls)[1].rejected == 30
