@@ -21,7 +21,7 @@ from svrg_optax._compare.comparison import Comparison
 from svrg_optax._compare.contest import compare
 from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coefficient
 from svrg_optax._diagnostics.variance import VarianceReport, gradient_variance, variance_report
-from svrg_optax._epoch import train_epoch
+from svrg_optax._epoch.entry import train_epoch
 from svrg_optax._linen import apply_gradients
 from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
 from svrg_optax._passes.cache import cached_full_grad

@@ -7,7 +7,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import timm
 import torch
 
 from benchmarks.workload import ALPHA, CLASSES, DECAY, RATE
@@ -40,6 +39,8 @@ def forms(name: str) -> list[Form]:
 
 
 def model(name: str) -> Any:
+    import timm
+
     torch.manual_seed(0)
     if name == "convnext_femto":
         return timm.models.ConvNeXt(3, CLASSES, depths=(2, 2, 6, 2), dims=(48, 96, 192, 384))

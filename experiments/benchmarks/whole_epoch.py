@@ -1,4 +1,4 @@
-"""`train_epoch` beside the same epoch inline, the README's explicit loop, and PyTorch's."""
+"""`train_epoch` on a stack and on a loader, beside loops with no library and PyTorch's."""
 
 import collections
 import importlib.util
@@ -64,7 +64,7 @@ def _in_pytorch(model: Model, batches: list[Any], cached: bool) -> dict[str, Cal
     return epochs
 
 
-def measure(name: str, mode: loops.Mode, rounds: int = 11) -> list[Result]:
+def measure(name: str, mode: loops.Mode, with_pytorch: bool, rounds: int = 15) -> list[Result]:
     model = MODELS[name]
     network, batches = _in_flax(model), workload.batches(model.steps, (model.side, model.side, 3))
     params, stack = network.init(jax.random.key(0), batches[0][0]), loops.stacked(batches)
@@ -74,32 +74,37 @@ def measure(name: str, mode: loops.Mode, rounds: int = 11) -> list[Result]:
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
     ours: dict[str, Any] = {
-        "train_epoch": loops.WholeEpoch(loss, params, stack, mode),
+        "stack": loops.WholeEpoch(loss, params, stack, mode),
         "inline": loops.Inline(loss, params, stack, mode, unroll=bool(model.channels)),
-        "explicit loop": loops.StepByStep(loss, params, batches, mode),
+        "loader": loops.WholeEpoch(loss, params, batches, mode),
+        "by hand": loops.ByHand(loss, params, batches, mode),
     }
-    has_peer = all(map(importlib.util.find_spec, ("torch", "timm")))
-    theirs = _in_pytorch(model, batches, mode == "cached") if has_peer else {}
+    theirs = _in_pytorch(model, batches, mode == "cached") if with_pytorch else {}
     race = Race(ours | theirs, rounds)
     losses = [float(loss(loop.params, batches[0])) for loop in ours.values()]
     if np.ptp(losses) > 0.05 * (loss(params, batches[0]) - max(losses)):
         raise RuntimeError(f"The loops in JAX end at different losses: {losses}")
-    rivals = ["inline", "explicit loop", *sorted(theirs, key=race.median)[:1]]
-    return [race.ratio(f"{name}, {mode}", rival, "train_epoch") for rival in rivals]
+    pairs = [("stack", "inline"), ("loader", "by hand")]
+    if theirs:
+        pairs += [(kind, min(theirs, key=race.median)) for kind in ("stack", "loader")]
+    return [race.ratio(f"{name}, {mode}", *pair) for pair in pairs]
 
 
 def table(record: dict[str, Any]) -> list[list[str]]:
-    """Each rival's time over that of `train_epoch`."""
+    """The time of `train_epoch` over each rival's."""
     rows = collections.defaultdict(list)
     for result in record["results"]:
         rows[result["work"]].append(f"{result['value']:.2f}")
     cells = [[work, *ratios] for work, ratios in rows.items()]
-    return [["epoch", "inline", "explicit loop", "PyTorch"][: len(cells[0])], *cells]
+    header = ["epoch", "stack / inline", "loader / by hand", "stack / PyTorch", "loader / PyTorch"]
+    return [header[: len(cells[0])], *cells]
 
 
 def main(out: Path = Path("runs/whole-epoch.json")) -> None:
+    if not (with_pytorch := importlib.util.find_spec("torch") is not None):
+        print('Not comparing with PyTorch. That needs: pip install -e ".[peers]"')
     modes: tuple[loops.Mode, ...] = "recomputed", "cached"
-    results = [result for name in MODELS for mode in modes for result in measure(name, mode)]
+    results = [x for name in MODELS for mode in modes for x in measure(name, mode, with_pytorch)]
     record = {"machine": speed.machine({"jax", "optax", "flax", "torch"}), "results": results}
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(json.dumps(record, indent=1) + "\n")

@@ -1,4 +1,4 @@
-"""Trains a task with the chain that the command would build from the same settings."""
+"""Trains a task through `svrg.train_epoch`, with the chain that the command would build."""
 
 import dataclasses
 import functools
@@ -18,9 +18,7 @@ from svrg_experiments.runs.folder import Row
 from svrg_experiments.settings import Settings
 from svrg_experiments.studies.runner import Outcome
 from svrg_experiments.training.methods import METHODS
-from svrg_experiments.training.plan import Plan
-from svrg_experiments.training.snapshots import Passes, Snapshots
-from svrg_experiments.training.step import State, chain
+from svrg_experiments.training.step import chain
 
 # The settings that this loop follows, and the values of those that it does not.
 _SETTINGS = {
@@ -36,7 +34,6 @@ _CHOICES = {
 }
 
 _jit = functools.cache(jax.jit)
-_cached_full_grad = functools.cache(svrg.cached_full_grad)
 
 
 def _decayed(params: Any, **options: Any) -> Any:
@@ -45,78 +42,56 @@ def _decayed(params: Any, **options: Any) -> Any:
     return jax.tree.map_with_path(also, models.decay_mask(params, **options))
 
 
+def _in_order(tx: Any, order: Any) -> optax.GradientTransformationExtraArgs:
+    """Tells SAGA, which is first in `tx`, the batch of each step."""
+
+    def update(grads: Any, state: Any, params: Any = None, **keywords: Any) -> Any:
+        return tx.update(grads, state, params, batch_index=order(state[0].count), **keywords)
+
+    return optax.GradientTransformationExtraArgs(tx.init, update)
+
+
 @functools.lru_cache(maxsize=4)
 def _compiled(loss: Any, settings: Settings, steps: int) -> tuple[Any, Any]:
-    method = METHODS[settings.method]
-    if settings.window and method.alpha:
-        base = dataclasses.replace(settings, method="baseline")
-        inner, alpha = chain(base, steps, None, _decayed), method.alpha(settings, steps)
-        tx = svrg.windowed_svrg(
-            inner, alpha, min(settings.window, steps), dtype=settings.cache_dtype
-        )
-    else:
-        tx = chain(settings, steps, decay_mask=_decayed)
-
-    def step(params: Any, state: Any, batch: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
-        keywords = keywords or {"snapshot_grad_fn": lambda p: jax.grad(loss)(p, batch)}
-        updates, state = tx.update(jax.grad(loss)(params, batch), state, params, **keywords)
-        return optax.apply_updates(params, updates), state
-
-    return jax.jit(tx.init), jax.jit(step, donate_argnums=(0, 1))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Passes(Passes):
-    cached_full_grad: Any
-    batches: list[Any]
-    rows: list[int]
-
-    def cached(self, params: Any, stats: Any, indices: range) -> tuple[Any, list[Any]]:
-        return self.cached_full_grad(params, [self.batches[index] for index in indices])
-
-    def row(self, index: int) -> int:
-        return self.rows[index]
+    tx = chain(settings, steps, decay_mask=_decayed)
+    if METHODS[settings.method].table:
+        tx = _in_order(tx, svrg.batch_order(steps, settings.epochs, seed=settings.seed))
+    dtype = settings.cache_dtype
+    return jax.jit(tx.init), svrg.train_epoch(loss, tx, stacked=False, cached=True, dtype=dtype)
 
 
 def _check(settings: Settings) -> None:
     changed = settings.changes()
     refused = [f"`{name}`" for name in changed if name not in _SETTINGS]
     refused += [f"`{changed[name]}`" for name in _CHOICES if changed.get(name) in _CHOICES[name]]
-    if settings.window and settings.method == "adaptive":
-        refused.append("`adaptive` with a `window`")
     if refused:
         raise ValueError(f"This loop cannot run {' or '.join(refused)}. The command's trainer can.")
 
 
 def epochs(task: Task, settings: Settings) -> Iterator[Any]:
-    """Yields the parameters after each epoch. The next epoch donates them.
+    """Yields the parameters after each epoch.
 
-    The batch size must divide the examples, and a window the batches. SVRG always caches.
+    The batch size must divide the examples. SVRG always caches.
     """
     _check(settings)
     method, size, count = METHODS[settings.method], settings.batch_size, len(task.train[0])
-    init, step = _compiled(task.loss, dataclasses.replace(settings, seed=0), count // size)
+    steps = count // size
+    # Only a table's program depends on the seed, so the other methods share one.
+    shared = settings if method.table else dataclasses.replace(settings, seed=0)
+    init, train_on = _compiled(task.loss, shared, steps)
     params = _jit(task.init)(jax.random.key(settings.seed))
-    state, rng = State(params, {}, init(params), {}), np.random.default_rng(settings.seed)
-    cached_full_grad = _cached_full_grad(task.loss, dtype=settings.cache_dtype)
-    wrapped = method.snapshots and settings.window  # `windowed_svrg` takes its own snapshots.
-    between_steps = "baseline" if wrapped else settings.method
-    plan = Plan(dataclasses.replace(settings, method=between_steps, cached=True), count)
+    opt_state, rng = init(params), np.random.default_rng(settings.seed)
+    window = settings.window or steps
     for epoch in range(settings.epochs):
         if method.table:
-            order = svrg.fixed_batches(count, size, epoch=epoch, seed=settings.seed)
+            order = [x for _, x in svrg.fixed_batches(count, size, epoch=epoch, seed=settings.seed)]
         else:
-            order = list(enumerate(rng.permutation(count).reshape(-1, size)))
-        batches = [tuple(array[examples] for array in task.train) for _, examples in order]
-        passes = _Passes(cached_full_grad, batches, [row for row, _ in order])
-        snapshots, indices = Snapshots(plan, epoch, passes, stats={}), range(len(batches))
-        runs = map(plan.window_of, indices[:: plan.window])
-        visits = (index for run in runs for index in method.visits * list(run))
-        for index in svrg.replay(indices, plan.window) if wrapped else visits:
-            state, keywords = snapshots.before_step(state, index)
-            params, opt_state = step(state.params, state.opt_state, batches[index], keywords)
-            state = state._replace(params=params, opt_state=opt_state)
-        yield state.params
+            order = list(rng.permutation(count).reshape(-1, size))
+        batches = [tuple(array[examples] for array in task.train) for examples in order]
+        for first in range(0, steps, window):
+            visited = method.visits * batches[first : first + window]
+            params, opt_state, _ = train_on(params, opt_state, visited)
+        yield params
 
 
 def train(task: Task, settings: Settings) -> Outcome:

@@ -22,10 +22,21 @@ def as_arrays(tree: Any, name: str, outer: tuple[Any, ...] = (), *, copy: bool =
             return as_arrays(dict(leaf), name, outer + path, copy=copy)
         where = f"{jax.tree_util.keystr(outer + path) or 'the root'} of {name}"
         array = _numbers(leaf, where)
-        _check_integers(array, where)
+        check_integers(array, where)
         return array.copy(order="K") if copy else array
 
-    return jax.tree.map_with_path(convert, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if not all(map(_is_ready, leaves)):
+        return jax.tree.map_with_path(convert, tree)
+    # The usual case needs no paths, which cost a small model as much as its step.
+    copied = lambda leaf: leaf.copy(order="K") if type(leaf) is np.ndarray else leaf
+    return jax.tree.unflatten(structure, map(copied, leaves)) if copy else tree
+
+
+def _is_ready(leaf: Any) -> bool:
+    if type(leaf) is np.ndarray:
+        return leaf.dtype.kind in "biuf" and _wrapped_value(leaf) is None
+    return isinstance(leaf, jax.Array)
 
 
 def _numbers(leaf: Any, where: str) -> np.ndarray:
@@ -70,15 +81,18 @@ def _is_numeric(array: np.ndarray) -> bool:
     return array.dtype == bool or (jnp.issubdtype(array.dtype, jnp.number) and not is_duration)
 
 
-def _check_integers(array: np.ndarray, where: str) -> None:
-    if array.dtype.kind not in "iu" or not array.size:
-        return
-    held = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-    if held.bits < 8 * array.itemsize:
-        for value in (array.min(), array.max()):
-            if not held.min <= value <= held.max:
-                raise ValueError(
-                    f"The {array.dtype} values at {where} reach {value}, which JAX would wrap "
-                    f"around to fit {held.dtype}. Use `.astype(float)`, drop them if the loss "
-                    "does not read them, or enable `jax_enable_x64`."
-                )
+def check_integers(array: np.ndarray, where: str) -> None:
+    if (value := _wrapped_value(array)) is not None:
+        raise ValueError(
+            f"The {array.dtype} values at {where} reach {value}, which JAX would wrap around to "
+            f"fit {jax.dtypes.canonicalize_dtype(array.dtype)}. Use `.astype(float)`, drop them if "
+            "the loss does not read them, or enable `jax_enable_x64`."
+        )
+
+
+def _wrapped_value(array: np.ndarray) -> Any:
+    """One of the array's integers that JAX cannot hold, or None."""
+    if array.dtype.kind not in "iu" or array.itemsize < 8:
+        return None
+    wraps = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False) != array
+    return array[wraps][0] if np.count_nonzero(wraps) else None

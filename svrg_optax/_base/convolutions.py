@@ -19,6 +19,8 @@ _CONVOLVE = jax.lax.conv_general_dilated_p
 
 def with_channels_last(function: Callable[..., Any], *args: Any) -> Any:
     """Returns `function(*args)`."""
+    if jax.config.values["jax_disable_jit"]:  # There is no program, and the user wants values.
+        return function(*args)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     results = jax.extend.core.jaxpr_as_fun(_rewritten(program))(*jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

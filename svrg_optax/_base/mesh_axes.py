@@ -45,6 +45,17 @@ def sharded_like(tree: Any, reference: Any) -> Any:
     return jax.tree.unflatten(structure, moved)
 
 
+def whole_along_axis_0(stack: Any) -> Any:
+    """A loop cannot walk along an Explicit axis, so its devices take axis 1 or each hold all."""
+    names, *others = _spec(stack) or [None]
+    if names is None:
+        return stack
+    parts = math.prod(jax.typeof(stack).sharding.mesh.shape[x] for x in jax.tree.leaves(names))
+    if others and others[0] is None and stack.shape[1] % parts == 0:
+        others[0] = names
+    return as_auto(lambda x: x, stack, result_like=PartitionSpec(None, *others))
+
+
 def typed_like(value: Any, like: Any) -> Any:
     """Gives `value` the dtype of `like`, which may be abstract, and its place on a mesh."""
     kind = lambda x: (jax.typeof(x).dtype, _spec(x), _varying_axes(x))

@@ -13,7 +13,7 @@ import optax
 
 from svrg_optax import schedules
 from svrg_optax._diagnostics.variance import variance_report
-from svrg_optax._epoch import train_epoch
+from svrg_optax._epoch.entry import train_epoch
 from svrg_optax._passes import stacks
 from svrg_optax._svrg.alpha import alpha_svrg
 

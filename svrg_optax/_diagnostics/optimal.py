@@ -56,6 +56,7 @@ def coefficient_statistics(
     loss_fn: LossFn,
     *,
     has_aux: bool = False,
+    stateful: bool = False,
     weight_fn: WeightFn | None = None,
     stacked: bool = False,
 ) -> Callable[..., CoefficientStatistics]:
@@ -70,16 +71,18 @@ def coefficient_statistics(
     Args:
         loss_fn: As in :func:`full_grad`.
         has_aux: As in :func:`full_grad`.
+        stateful: As in :func:`full_grad`. Both gradients of a batch see the same state.
         weight_fn: As in :func:`full_grad`. Batches of weight 0 are left out. The rest still count
             equally, since each is one step of training.
         stacked: As in :func:`full_grad`. `snapshot_grads` is then a stack too.
     """
-    loss = Loss(loss_fn, has_aux, weight_fn, stacked)
+    loss = Loss(loss_fn, has_aux, weight_fn, stacked, stateful)
 
     @devices.where_inputs_are
     @functools.partial(jax.jit, donate_argnums=0)
-    def add(moments: Any, count: int, batch: Batch, inputs: Inputs, other: Any) -> list["_Moments"]:
-        return _add_all(moments, *pairs.gradients(loss, batch, inputs, other), count)
+    def add(moments: Any, count: int, batch: Batch, inputs: Inputs, other: Any) -> Any:
+        now, other = pairs.gradients(loss, batch, inputs, other)
+        return _add_all(moments, now.grads, other, count), now.state
 
     @devices.where_inputs_are
     @jax.jit
@@ -117,7 +120,8 @@ def coefficient_statistics(
         for count, (batch, _) in enumerate(loss.weighed(batches), start=1):
             other = pairs.source(batch, at_snapshot, snapshot_grads)
             # Waiting here keeps the loader one batch ahead of the device, and no more.
-            moments = add(jax.block_until_ready(moments), count, batch, inputs, other)
+            moments, state = add(jax.block_until_ready(moments), count, batch, inputs, other)
+            inputs = inputs._replace(state=state)
         checks.several_batches("batches", count)
         return as_trees(_finish(moments))
 

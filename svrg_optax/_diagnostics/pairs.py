@@ -11,7 +11,7 @@ import optax
 from svrg_optax._base import checks
 from svrg_optax._passes import stacks, sums
 from svrg_optax._passes.batches import Batch
-from svrg_optax._passes.loss import Inputs, Loss
+from svrg_optax._passes.loss import Evaluation, Inputs, Loss
 from svrg_optax._storage import formats
 
 
@@ -44,13 +44,13 @@ def over_a_stack(
         raise ValueError(f"`snapshot_grads` is not a stack of {count} entries. {remedy}")
 
     def step(carry: Any, item: tuple[Batch, Any]) -> tuple[Any, Any]:
-        batch, other = item
+        (carry, state), (batch, other) = carry, item
         other = inputs._replace(params=snapshot) if cache is None else other
-        weight = loss.weight(batch.data)
-        carry, output = visit(carry, *gradients(loss, batch, inputs, other), weight)
-        return carry, (output, weight)
+        now, other = gradients(loss, batch, inputs._replace(state=state), other)
+        carry, output = visit(carry, now.grads, other, now.weight)
+        return (carry, now.state), (output, now.weight)
 
-    carry, (outputs, weights) = stacks.scan(step, carry, (stack, cache))
+    (carry, _), (outputs, weights) = stacks.scan(step, (carry, inputs.state), (stack, cache))
     return carry, outputs, weights
 
 
@@ -64,10 +64,10 @@ def checked(result: Any, weights: jax.Array) -> Any:
     return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), result)
 
 
-def gradients(loss: Loss, batch: Batch, inputs: Inputs, other: Any) -> tuple[Any, Any]:
-    """The batch's gradient at `inputs`, and at the snapshot whose `source` is `other`."""
-    grads = loss.grad(inputs, batch)
+def gradients(loss: Loss, batch: Batch, inputs: Inputs, other: Any) -> tuple[Evaluation, Any]:
+    """The batch at `inputs`, and its gradient at the snapshot whose `source` is `other`."""
+    now = loss.evaluate(inputs, batch)
     if isinstance(other, Inputs):
-        other = loss.grad(other, batch)
-    other = formats.decode_tree(other, grads)
-    return grads, checks.aligned("snapshot_grads", other, grads, "Pass a gradient for each batch.")
+        other = loss.evaluate(other._replace(state=inputs.state), batch).grads
+    other, remedy = formats.decode_tree(other, now.grads), "Pass a gradient for each batch."
+    return now, checks.aligned("snapshot_grads", other, now.grads, remedy)

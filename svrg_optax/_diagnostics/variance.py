@@ -58,6 +58,7 @@ def variance_report(
     loss_fn: LossFn,
     *,
     has_aux: bool = False,
+    stateful: bool = False,
     weight_fn: WeightFn | None = None,
     stacked: bool = False,
 ) -> Callable[..., VarianceReport]:
@@ -74,19 +75,23 @@ def variance_report(
     Args:
         loss_fn: As in :func:`full_grad`.
         has_aux: As in :func:`full_grad`.
+        stateful: As in :func:`full_grad`. Both gradients of a batch see the same state.
         weight_fn: As in :func:`full_grad`. It weights the default `full_grad`, and batches of
             weight 0 are left out. The rest still count equally, since each is one step of training.
         stacked: As in :func:`full_grad`. `f` then holds the gradients on the device, and can be
             traced.
     """
-    loss = Loss(loss_fn, has_aux, weight_fn, stacked)
+    loss = Loss(loss_fn, has_aux, weight_fn, stacked, stateful)
 
     @devices.where_inputs_are
     @jax.jit
-    def rows(batch: Batch, inputs: Inputs, other: Any) -> list[jax.Array]:
+    def rows(batch: Batch, inputs: Inputs, other: Any) -> tuple[list[jax.Array], Any]:
+        """Also returns the model's next state."""
         if other is None:
-            return [_flatten(loss.grad(inputs, batch))]
-        return list(map(_flatten, pairs.gradients(loss, batch, inputs, other)))
+            now = loss.evaluate(inputs, batch)
+            return [_flatten(now.grads)], now.state
+        now, other = pairs.gradients(loss, batch, inputs, other)
+        return [_flatten(now.grads), _flatten(other)], now.state
 
     @devices.where_inputs_are
     @jax.jit
@@ -133,7 +138,9 @@ def variance_report(
         corrects, held, weights = alpha.any(), [], []
         for batch, weight in loss.weighed(batches):
             other = pairs.source(batch, at_snapshot, snapshot_grads) if corrects else None
-            held.append(jax.device_get(rows(batch, inputs, other)))
+            grads, state = rows(batch, inputs, other)
+            inputs = inputs._replace(state=state)
+            held.append(jax.device_get(grads))
             weights.append(weight)
         checks.several_batches("batches", len(held))
 

@@ -41,15 +41,18 @@ def read(batches: Iterable[Any], *, by_length: bool, for_pmap: bool = False) -> 
     check_is_a_stream(batches)
     mistakes.check_not_one_batch(batches)
     seen: dict[tuple[int, ...], str] = {}
+    checked = None  # The shapes of the last batch that passed.
     name = "batch {} in `batches`".format
     # A copy, because dispatch is asynchronous and a loader may refill its buffer.
     hold = lambda data, position: conversion.as_arrays(data, name(position), copy=True)
     for position, data in enumerate(ends.one_epoch(batches, hold)):
-        if by_length:
+        shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(data)]
+        if by_length and shapes != checked:
             if not length(data, name(position)):
                 continue
             if (axes := mistakes.leading_axes(data)) not in seen:
                 seen[axes] = mistakes.described(data)
+            checked = shapes
         yield Batch(data, position)
     mistakes.check_examples_on_axis_0(seen, for_pmap=for_pmap)
 

@@ -2,31 +2,28 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from svrg_optax._base import checks
-from svrg_optax._passes import devices, ends, partitioned, processes, sums
+from svrg_optax._passes import devices, ends, summing, sums
 from svrg_optax._passes.batches import NO_BATCHES, Batch, check_is_a_stream
-from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn, finite_if_weightless
+from svrg_optax._passes.loss import Inputs, Loss, LossFn, WeightFn
+from svrg_optax._passes.partitioned import Partitioning
 from svrg_optax._storage import formats, splitting
-
-# A float16 cache is refused if it is off by this share of the gradients' length. Rounding alone
-# is off by less than a thousandth.
-_MOST_LOST = 0.02
 
 
 def cached_full_grad(
     loss_fn: LossFn,
     *,
     has_aux: bool = False,
+    stateful: bool = False,
     weight_fn: WeightFn | None = None,
     stacked: bool = False,
     dtype: DTypeLike | None = None,
@@ -48,6 +45,7 @@ def cached_full_grad(
     Args:
         loss_fn: As in :func:`full_grad`.
         has_aux: As in :func:`full_grad`.
+        stateful: As in :func:`full_grad`.
         weight_fn: As in :func:`full_grad`. A batch of weight 0 keeps its place in the cache, with
             zeros wherever its gradient is not finite.
         stacked: As in :func:`full_grad`. The cache is then a stack too, which a `scan` can take
@@ -64,25 +62,10 @@ def cached_full_grad(
             Under `jax.distributed`, every process passes the same global arrays as batches.
         axis_name: The axis of `mesh` that splits the data.
     """
-    formats.check_dtype(dtype)
-    checks.positive_integer("max_bytes", max_bytes)
-    loss = Loss(loss_fn, has_aux, weight_fn, stacked)
+    loss = Loss(loss_fn, has_aux, weight_fn, stacked, stateful, Partitioning(mesh, axis_name))
     if stacked and host:
         raise ValueError("A stack's cache is filled on the device. For `host=True`, pass a stream.")
-    if mesh is not None:
-        checks.mesh_axis(mesh, axis_name)
-
-    @functools.cache
-    def kernel(shardings: tuple[Any, ...]) -> Callable[..., Any]:
-        def add(total: Any, batch: Batch, inputs: Inputs) -> Any:
-            return loss.fold(functools.partial(_add, loss, dtype, mesh, inputs), total, batch)
-
-        if stacked:
-            shardings = jax.tree.map(lambda s: s.update(spec=(None, *s.spec)), shardings)
-        placed = None, (None, shardings, None)
-        jitted = jax.jit(add, donate_argnums=loss.donated, out_shardings=placed)
-        call = devices.where_inputs_are(jitted)
-        return call if mesh is None else devices.outside_mesh(call)
+    caching_pass = CachingPass(loss, dtype, max_bytes, host)
 
     def fill(
         params: optax.Params,
@@ -91,80 +74,123 @@ def cached_full_grad(
         key: Any = None,
         num_batches: int | None = None,
     ) -> tuple[optax.Updates, Any]:
-        stream: Iterable[Batch] = loss.read(batches)
+        stream: Iterable[Batch] = loss.read_to_devices(batches)
         if stacked:
             (stack,) = stream = list(stream)
-            num_batches = len(stack.position)
-        limit = _length(batches) if num_batches is None else num_batches
-        leaves, structure = jax.tree.flatten(params)
-        shardings = tuple(_shardings(p, dtype, None if host else mesh, axis_name) for p in leaves)
-        size = formats.cache_bytes(params, limit, dtype=dtype)
-        if not host:
-            size = sum(map(functools.partial(_bytes_on_a_device, limit, dtype), leaves, shardings))
-        remedy = "use larger batches, spread it over a `mesh`, or recompute with `snapshot_grad_fn`"
-        formats.check_size(limit, size, max_bytes, "the host" if host else "a device", remedy)
-        cache: list[optax.Updates] = []
-        losses: list[Any] = []
+            count = len(stack.position)
+        else:
+            count = _length(batches) if num_batches is None else num_batches
+            checks.positive_integer("num_batches", count)
+            stream = _one_for_each_entry(stream, count)
         inputs = loss.inputs(params, args, key)
-        inputs = devices.from_host(inputs) if mesh is None else devices.spread(inputs, mesh)
-
-        def add(total: Any, batch: Batch) -> Any:
-            if not stacked and batch.position != len(cache):
-                raise ValueError(f"Batch {len(cache)} has no examples, so no gradient. Drop it.")
-            if len(cache) == limit:
-                raise ValueError(f"`batches` has more than `num_batches={limit}`. Raise it.")
-            if mesh is None:
-                processes.check_needs_no_mesh(batch, total)
-            else:
-                batch = _sharded(batch, mesh, axis_name)
-            total, (weight, entry, lost) = kernel(shardings)(total, batch, inputs)
-            losses.append(lost)
-            if host and cache:  # One behind, so that the copy overlaps the computation.
-                cache[-1] = _to_host(cache[-1])
-            cache.append(jax.tree.unflatten(structure, entry))
-            return total, weight
-
-        result = sums.over(stream, lambda: sums.zeros(inputs.params), add)
-        mean = devices.place_like(params, sums.mean(result))
-        _check_range(losses)
-        if host:
-            cache[-1] = _to_host(cache[-1])
-        return mean, cache[0] if stacked else cache
+        caching_pass.check_size(params, count)
+        inputs = loss.partitioning.place_shared(devices.from_host(inputs))
+        mean, cache, _ = caching_pass(inputs, stream)
+        return devices.place_like(params, mean), cache
 
     return fill
 
 
-def _add(
-    loss: Loss, dtype: DTypeLike | None, mesh: Mesh | None, inputs: Inputs, total: Any, batch: Batch
-) -> Any:
-    """Returns the new `total`, and the batch's weight, its entry's leaves and what float16 lost."""
-    gradient = lambda batch, inputs: (loss.grad(inputs, batch), loss.weight(batch.data))
-    if mesh is None:
-        grads, weight = gradient(batch, inputs)
-    else:
-        grads, weight = partitioned.on_mesh(gradient, mesh, total, batch, inputs)
-    grads, entry, terms, lost = finite_if_weightless(grads, weight), [], [], []
-    for grad, param in zip(*map(jax.tree.leaves, (grads, inputs.params)), strict=True):
+class CachingPass:
+    """A `summing.Pass` that also keeps each batch's gradient."""
+
+    def __init__(
+        self, loss: Loss, dtype: DTypeLike | None, max_bytes: int, host: bool = False
+    ) -> None:
+        formats.check_dtype(dtype)
+        checks.positive_integer("max_bytes", max_bytes)
+        self._loss, self._dtype, self._max_bytes, self._host = loss, dtype, max_bytes, host
+        self._kernel = functools.cache(self._compiled)
+        self._sizes: dict[Any, int] = {}
+
+    def __call__(self, inputs: Inputs, stream: Iterable[Batch]) -> summing.Result:
+        leaves, structure = jax.tree.flatten(inputs.params)
+        entry_bytes = self._entry_bytes(leaves)
+        cache: list[optax.Updates] = []
+        roundings: list[jax.Array] = []
+
+        def keep(kept: tuple[Any, Any]) -> None:
+            entry, rounding = kept
+            if self._host and cache:  # One behind, so that the copy overlaps the computation.
+                cache[-1] = _to_host(cache[-1])
+            cache.append(jax.tree.unflatten(structure, entry))
+            if rounding is not None:
+                roundings.append(rounding)
+            if len(cache) * entry_bytes > self._max_bytes:  # A generator's length is not known.
+                self.check_size(inputs.params, len(cache))
+
+        kernel = self._kernel(tuple(map(self._shardings, leaves)))
+        total, weights = summing.run(self._loss, kernel, inputs, stream, keep)
+        mean = devices.place_like(inputs.params, sums.mean(total))
+        findings = summing.Findings(weights, _summed(roundings))
+        findings.check()
+        if roundings and checks.is_traced(findings):  # `take_snapshot` then rejects it.
+            mean = jax.tree.map(lambda x: jnp.where(findings.lost_too_much, jnp.nan, x), mean)
+        if self._host:
+            cache[-1] = _to_host(cache[-1])
+        return summing.Result(mean, cache[0] if self._loss.stacked else cache, findings)
+
+    def check_size(self, params: optax.Params, count: int) -> None:
+        size = int(count) * self._entry_bytes(jax.tree.leaves(params))
+        where = "the host" if self._host else "a device"
+        remedy = "use larger batches, spread it over a `mesh`, or recompute in place of a cache"
+        formats.check_size(count, size, self._max_bytes, where, remedy)
+
+    def _compiled(self, shardings: tuple[Any, ...]) -> Callable[..., summing.Added]:
+        if self._loss.stacked:
+            shardings = jax.tree.map(lambda s: s.update(spec=(None, *s.spec)), shardings)
+        placed = summing.Added(None, None, None, kept=(shardings, None))  # type: ignore[arg-type]
+        store = functools.partial(_store, self._dtype)
+        return summing.compiled(self._loss, store, out_shardings=placed)
+
+    def _shardings(self, param: Any) -> Any:
+        """Those of a parameter's entry, or None if the entry follows the parameter."""
+        mesh, axis = self._loss.partitioning.mesh, self._loss.partitioning.axis
+        if self._host or mesh is None:
+            return None
+        if not splitting.own_or_replicated(param, mesh).is_fully_replicated:
+            return None
+        return splitting.split(formats.described(param, self._dtype), param, mesh, axis)
+
+    def _entry_bytes(self, params: list[Any]) -> int:
+        """What one batch's gradient takes on a device, or on the host."""
+        if checks.is_traced(params):
+            return sum(map(self._leaf_bytes, params))
+        kinds = tuple((jax.typeof(param), getattr(param, "sharding", None)) for param in params)
+        if kinds not in self._sizes:  # Working it out takes as long as several small steps.
+            self._sizes[kinds] = sum(map(self._leaf_bytes, params))
+        return self._sizes[kinds]
+
+    def _leaf_bytes(self, param: Any) -> int:
+        stored = formats.described(param, self._dtype)
+        if self._host:
+            return formats.size_in_bytes(stored)
+        if (shardings := self._shardings(param)) is None:
+            return splitting.bytes_on_a_device(stored, param)
+        part = lambda x, sharding: math.prod(sharding.shard_shape(x.shape)) * x.dtype.itemsize
+        return sum(jax.tree.leaves(jax.tree.map(part, stored, shardings)))
+
+
+def _store(dtype: DTypeLike | None, grads: optax.Updates, params: optax.Params) -> tuple[Any, Any]:
+    """Keeps the leaves of the batch's entry, and what float16 lost of them."""
+    entry, terms, lost = [], [], []
+    for grad, param in zip(*map(jax.tree.leaves, (grads, params)), strict=True):
         stored, values = formats.encode(grad, formats.dtype_for(param, dtype))
         entry.append(stored)
         if formats.dtype_of(stored) == jnp.float16 != grad.dtype:
             lost.append(jnp.array([jnp.square(x).sum() for x in (grad, values - grad)]))
         terms.append(values if formats.is_quantised(stored) else _in_range(grad, stored, values))
-    total = sums.add_weighted(total, jax.tree.unflatten(jax.tree.structure(total), terms), weight)
-    return total, (weight, tuple(entry), sum(lost) if lost else None)
+    summed = jax.tree.unflatten(jax.tree.structure(grads), terms)
+    return summed, (tuple(entry), sum(lost) if lost else None)
 
 
-def _check_range(losses: list[Any]) -> None:
-    """Each of `losses` is None, or the squared lengths of a gradient and of its float16's error."""
-    if losses[0] is None or checks.is_traced(losses):
-        return
-    size, error = np.reshape(jax.device_get(losses), (-1, 2)).sum(axis=0)
-    if np.isfinite(size) and error > _MOST_LOST**2 * size:
-        raise ValueError(
-            f"The gradients {'overflow' if np.isinf(error) else 'underflow'} `dtype=float16`. Use "
-            "`jnp.bfloat16`, which has the range of float32, or `jnp.int8`. Under a loss scale, "
-            "unscale them inside the loss, as the manual's recipe for float16 does."
-        )
+def _summed(roundings: list[jax.Array]) -> Any:
+    """The `rounding` of `Findings`, from that of each batch or of a stack."""
+    if not roundings:
+        return None
+    if not checks.is_traced(roundings):
+        roundings = jax.device_get(roundings)
+    return sum(rounding.reshape(-1, 2).sum(axis=0) for rounding in roundings)
 
 
 def _in_range(grad: jax.Array, stored: jax.Array, values: jax.Array) -> jax.Array:
@@ -175,29 +201,14 @@ def _in_range(grad: jax.Array, stored: jax.Array, values: jax.Array) -> jax.Arra
     return jnp.where(is_normal, grad, values)
 
 
-def _shardings(param: Any, dtype: DTypeLike | None, mesh: Mesh | None, axis_name: str) -> Any:
-    """Those of a parameter's entry, or None if the entry follows the parameter."""
-    if mesh is None or not splitting.own_or_replicated(param, mesh).is_fully_replicated:
-        return None
-    return splitting.split(formats.described(param, dtype), param, mesh, axis_name)
-
-
-def _bytes_on_a_device(count: int, dtype: DTypeLike | None, param: Any, shardings: Any) -> int:
-    if shardings is None:
-        return splitting.bytes_on_a_device(formats.described_rows(param, dtype, count), param)
-    part = lambda x, sharding: math.prod(sharding.shard_shape(x.shape)) * x.dtype.itemsize
-    parts = jax.tree.map(part, formats.described(param, dtype), shardings)
-    return int(count) * sum(jax.tree.leaves(parts))
-
-
-def _sharded(batch: Batch, mesh: Mesh, axis_name: str) -> Batch:
-    if mesh.is_multi_process and not (devices.is_global(batch) or checks.is_traced(batch)):
-        raise ValueError(
-            f"Batch {np.min(batch.position)} is local to this process, but a cache on a mesh of "
-            "several processes holds the gradients of global batches. Make each one with "
-            "`jax.make_array_from_process_local_data`."
-        )
-    return partitioned.sharded(batch, mesh, axis_name)
+def _one_for_each_entry(stream: Iterable[Batch], limit: int) -> Iterator[Batch]:
+    """The user pairs `cache[i]` with batch `i`, so none may be left out."""
+    for index, batch in enumerate(stream):
+        if batch.position != index:
+            raise ValueError(f"Batch {index} has no examples, so no gradient. Drop it.")
+        if index == limit:
+            raise ValueError(f"`batches` has more than `num_batches={limit}`. Raise it.")
+        yield batch
 
 
 def _length(batches: Any) -> int:

@@ -37,15 +37,22 @@ def from_host(tree: Any) -> Any:
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
+def fetched(array: Any) -> np.ndarray:
+    """`jax.device_get` for one small array, at a fraction of its cost."""
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(array)
+
+
 def where_inputs_are(jitted: Callable[..., Any]) -> Callable[..., Any]:
     """Calls `jitted` with host values, under any transfer guard.
 
     Only the compiled program knows where its uncommitted inputs must go, so it may fetch them.
     """
+    to_device = jax.transfer_guard_host_to_device
+    between_devices = jax.transfer_guard_device_to_device
 
     def call(*args: Any) -> Any:
-        args = from_host(args)
-        with jax.transfer_guard_device_to_device("allow"):
+        with to_device("allow"), between_devices("allow"):
             return jitted(*args)
 
     return call
@@ -107,8 +114,14 @@ def like(params: Any, make: Callable[[Any], Any]) -> Any:
     """Computes `make(params)`, a tree of the same shapes, straight into the same shardings."""
     if checks.is_traced(params):
         return make(params)
-    shardings = jax.tree.map(_chosen_sharding, params)
-    return outside_mesh(where_inputs_are(jax.jit(make, out_shardings=shardings)))(params)
+    leaves, structure = jax.tree.flatten(params)
+    return _placed(make, structure, tuple(map(_chosen_sharding, leaves)))(params)
+
+
+@functools.lru_cache(maxsize=32)
+def _placed(make: Callable[[Any], Any], structure: Any, shardings: tuple[Any, ...]) -> Any:
+    placed = jax.tree.unflatten(structure, shardings) if any(shardings) else None
+    return outside_mesh(where_inputs_are(jax.jit(make, out_shardings=placed)))
 
 
 def place_like(params: Any, grads: Any) -> Any:

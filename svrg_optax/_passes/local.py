@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svrg_optax._base import compat, precision
-from svrg_optax._passes import devices, rounds, sums
+from svrg_optax._passes import devices, rounds, summing, sums
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss
 
@@ -66,7 +66,8 @@ def sum_rows(mesh: Mesh) -> Any:
 
 
 def _add(loss: Loss, total: Any, item: rounds.Round, inputs: Inputs) -> Any:
-    return loss.add(total, Batch(item.data, item.position), inputs, item.live)
+    added = summing.add(loss, total, Batch(item.data, item.position), inputs, item.live)
+    return added.total, added.weight
 
 
 @functools.cache

@@ -7,9 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svrg_optax._base import checks
 from svrg_optax._passes import devices, local, sums
-from svrg_optax._passes.batches import Batch
 
 
 def local_mesh(mesh: Mesh, axis: str) -> Mesh:
@@ -18,19 +16,6 @@ def local_mesh(mesh: Mesh, axis: str) -> Mesh:
         return mesh
     shape = [-1 if name == axis else 1 for name in mesh.axis_names]
     return Mesh(np.reshape(mesh.local_devices, shape), mesh.axis_names, mesh.axis_types)
-
-
-def check_needs_no_mesh(batch: Batch, total: Any) -> None:
-    """Without a mesh, nothing says whether a process's own batches are a share of the data."""
-    if jax.process_count() > 1 and not (
-        devices.is_global(batch) or checks.is_traced((batch, total))
-    ):
-        raise ValueError(
-            f"There are {jax.process_count()} processes, and `batches` are local to this one, so "
-            "without `mesh` each would get its own mean. If they train one model, pass the job's "
-            "`mesh`. For a model of this process's own, pass a local one: "
-            "`mesh=jax.sharding.Mesh(jax.local_devices(), ('data',))`."
-        )
 
 
 def localise(tree: Any) -> Any:

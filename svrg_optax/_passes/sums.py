@@ -37,32 +37,34 @@ def over(stream: Iterable[Any], start: Callable[[], Any], add: Callable[[Any, An
     return Sum(block if total is None else _add(total, block), weight + checked_weight(*pending))
 
 
-def over_a_stack(add: Callable[[Any, Any], Any], total: Any, items: Any) -> tuple[Any, Any]:
-    """The same blocks in one loop. `add` returns `(total, outputs)`, which this stacks."""
+def over_a_stack(add: Callable[..., Any], total: Any, state: Any, items: Any) -> tuple[Any, ...]:
+    """The same blocks in one loop. `add(total, state, item)` also gives outputs, to be stacked."""
     count = len(jax.tree.leaves(items)[0])
-    if count <= _BLOCK:
-        return stacks.scan(add, total, items)
+    has_blocks = count > _BLOCK
 
     def add_to_block(carry: Any, item: Any) -> tuple[Any, Any]:
-        (total, block), (is_full, item) = carry, item
-        total = jax.tree.map(lambda t, b: jnp.where(is_full, t + b, t), total, block)
-        block, outputs = add(jax.tree.map(lambda b: jnp.where(is_full, 0, b), block), item)
-        return (total, block), outputs
+        (earlier, block, state), (is_full, item) = carry, item
+        if has_blocks:
+            earlier = jax.tree.map(lambda t, b: jnp.where(is_full, t + b, t), earlier, block)
+            block = jax.tree.map(lambda b: jnp.where(is_full, 0, b), block)
+        block, state, outputs = add(block, state, item)
+        return (earlier, block, state), outputs
 
-    carry = total, jax.tree.map(jnp.zeros_like, total)
-    carry, outputs = stacks.scan(add_to_block, carry, (jnp.arange(count) % _BLOCK == 0, items))
-    return jax.tree.map(jnp.add, *carry), outputs
+    carry = jax.tree.map(jnp.zeros_like, total) if has_blocks else None, total, state
+    items = jnp.arange(count) % _BLOCK == 0, items
+    (earlier, block, state), outputs = stacks.scan(add_to_block, carry, items)
+    return jax.tree.map(jnp.add, earlier, block) if has_blocks else block, state, outputs
 
 
 def checked_weight(weights: Any, positions: Any) -> Any:
     """Sums the weights of the batches at `positions`. Under `jit`, a bad one gives NaN."""
-    if checks.is_traced(weights):
+    if isinstance(weights, jax.core.Tracer):
         return jnp.where(weights >= 0, weights, jnp.nan).sum()
-    weights = np.ravel(jax.device_get(weights)).tolist()
-    for weight, position in zip(weights, np.ravel(positions), strict=True):
+    weights = devices.fetched(weights).ravel().tolist()
+    for index, weight in enumerate(weights):
         if not 0 <= weight < np.inf:
             raise ValueError(
-                f"`weight_fn` gave {weight} for batch {position} in `batches`. "
+                f"`weight_fn` gave {weight} for batch {np.ravel(positions)[index]} in `batches`. "
                 "It must give a finite number, 0 or more."
             )
     return sum(weights)
@@ -94,4 +96,4 @@ def _add(total: Any, block: Any) -> Any:
 @devices.where_inputs_are
 @functools.partial(jax.jit, donate_argnums=0)
 def _divide(total: Any, weight: Any) -> Any:
-    return jax.tree.map(lambda t: t / weight.astype(t.dtype), total)
+    return jax.tree.map(lambda t: t / jnp.asarray(weight, t.dtype), total)

@@ -34,6 +34,7 @@ def test_the_loops_that_are_timed_train_alike(mode):
     rivals += [
         kind(loss, params, loops.stacked(pairs), mode) for kind in (loops.WholeEpoch, loops.Inline)
     ]
+    rivals += [kind(loss, params, pairs, mode) for kind in (loops.WholeEpoch, loops.ByHand)]
     expected = oracles.expected_run(
         oracles.Fixed(workload.ALPHA), workload.adamw(), params, batches
     )

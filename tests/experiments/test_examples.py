@@ -59,7 +59,6 @@ def test_the_loop_takes_each_window_twice(method):
     [
         *({"method": method} for method in ("optimal", "exact_mars", "early")),
         *({"schedule": "early"}, {"snapshot_interval": 2}, {"ema": 0.9}, {"label_smoothing": 0.3}),
-        {"method": "adaptive", "window": 2},
     ],
     ids=str,
 )

@@ -1,4 +1,5 @@
 import numpy as np
+import optax
 import pytest
 
 import svrg_optax as svrg
@@ -28,3 +29,12 @@ def test_a_tf_data_set_is_a_stream(dataset):
 def test_it_gives_a_pass_its_batches(dataset):
     found = svrg.full_grad(loss)(np.zeros(4, "f4"), dataset)
     np.testing.assert_allclose(found, -X.T @ Y / len(X), rtol=1e-5)
+
+
+@pytest.mark.parametrize("cached", [False, True])
+def test_it_is_a_loader_for_an_epoch(dataset, cached):
+    tx, start = optax.chain(svrg.alpha_svrg(1.0), optax.sgd(0.2)), np.zeros(4, "f4")
+    epoch, carry = svrg.train_epoch(loss, tx, stacked=False, cached=cached), (start, tx.init(start))
+    for _ in range(30):
+        carry = epoch(*carry, dataset)[:2]
+    np.testing.assert_allclose(carry[0], np.linalg.lstsq(X, Y)[0], atol=1e-4)

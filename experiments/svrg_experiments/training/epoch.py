@@ -11,7 +11,7 @@ import numpy as np
 from svrg_experiments.machines import devices
 from svrg_experiments.training import tracking
 from svrg_experiments.training.batches import EpochBatches
-from svrg_experiments.training.passes import TrainerPasses
+from svrg_experiments.training.passes import Passes
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.programs import Programs
 from svrg_experiments.training.snapshots import Snapshots, copy
@@ -64,7 +64,7 @@ class Epoch:
         progress = progress or Progress([], 0.0, [], (0, 0), state.stats)
         self.state = state
         self._programs, self._plan, self._batches = programs, plan, batches
-        passes = TrainerPasses(programs, batches)
+        passes = Passes(programs, batches)
         self._snapshots = Snapshots(plan, batches.number, passes, progress.stats, cached)
         self._outputs, self._tracked = list(progress.outputs), list(progress.tracked)
         self._seconds = progress.seconds

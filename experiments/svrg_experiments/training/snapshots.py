@@ -8,33 +8,9 @@ import jax.numpy as jnp
 
 import svrg_optax as svrg
 from svrg_experiments.training.methods import METHODS
+from svrg_experiments.training.passes import Passes
 from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.step import State
-
-
-class Passes:
-    """What a loop can compute from an epoch's batches. It fills in what its methods use."""
-
-    def cached(self, params: Any, stats: Any, indices: range) -> tuple[Any, list[Any]]:
-        """The mean gradient of these batches, and the gradient of each."""
-        raise NotImplementedError
-
-    def full_grad(self, state: State, index: int) -> Any:
-        """For a snapshot before step `index`, with no cache."""
-        raise NotImplementedError
-
-    def optimal_coefficient(self, state: State, index: int, cache: list[Any] | None) -> Any:
-        raise NotImplementedError
-
-    def row(self, index: int) -> int:
-        """The row of a table that belongs to batch `index`."""
-        raise NotImplementedError
-
-    def take_snapshot(self, state: State, full_grad: Any) -> Any:
-        return svrg.take_snapshot(state.opt_state, state.params, full_grad)
-
-    def snapshot_params(self, state: State) -> Any:
-        return svrg.snapshot_params(state.opt_state)
 
 
 class Snapshots:

@@ -31,16 +31,16 @@ def two_epochs(tx, params=PARAMS, stack=STACK, state=None, **options):
     return params, state
 
 
-def by_hand(loss, params, model_state, stack, keys):
+def by_hand(loss, params, model_state, batches, keys):
     """An epoch of `TX` for each key. A batch has one state and one key in all its gradients."""
     grad, state, losses = jax.jit(jax.value_and_grad(loss, has_aux=True)), SGD.init(params), []
-    batches = [jax.tree.map(lambda x, i=i: x[i], stack) for i in range(len(stack[0]))]
+    sizes = [len(batch[0]) for batch in batches]
     for key in keys:
         stored, passing = [], model_state
         for i, batch in enumerate(batches):
             (_, passing), h = grad(params, batch, passing, jax.random.fold_in(key, i))
             stored.append(h)
-        mean = jax.tree.map(lambda *h: np.mean(h, axis=0), *stored)
+        mean = jax.tree.map(lambda *h: np.average(h, axis=0, weights=sizes), *stored)
         for i, (batch, h) in enumerate(zip(batches, stored, strict=True)):
             (value, model_state), g = grad(params, batch, model_state, jax.random.fold_in(key, i))
             updates, state = SGD.update(
@@ -49,6 +49,10 @@ def by_hand(loss, params, model_state, stack, keys):
             params = optax.apply_updates(params, updates)
             losses.append(value)
     return params, model_state, np.array(losses)
+
+
+def numbers(tree):
+    return [x for x in jax.tree.leaves(tree) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
 
 
 @pytest.mark.always
@@ -137,14 +141,12 @@ def test_a_cnn_with_dropout_and_batch_norm(problem, cached):
     rng = np.random.default_rng(0)
     stack = rng.normal(size=(3, 8, 6, 6, 2)).astype("f4"), rng.integers(3, size=(3, 8))
     (loss, params, model_state), keys = problem(stack[0][0]), jax.random.split(jax.random.key(1))
-    expected = by_hand(loss, params, model_state, stack, keys)
+    expected = by_hand(loss, params, model_state, list(zip(*stack, strict=True)), keys)
     train_epoch = svrg.train_epoch(loss, TX, stateful=True, cached=cached)
     state, losses = TX.init(params), []
     for key in keys:
         params, state, model_state, new = train_epoch(params, state, stack, model_state, key=key)
         losses.extend(new)
-    is_key = lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-    numbers = lambda tree: [x for x in jax.tree.leaves(tree) if not is_key(x)]
     assert_close(numbers((params, model_state, np.array(losses))), numbers(expected))
 
 
@@ -197,6 +199,34 @@ def test_on_a_mesh(mesh, spread, cached):
 
 
 @both_modes
+@pytest.mark.parametrize("sizes", [4 * (8,), 4 * (3,)], ids=["divided", "whole"])
+def test_a_stack_that_is_sharded_along_its_batches_on_an_explicit_mesh(sizes, cached):
+    params, batches = oracles.problem(sizes)
+    expected = oracles.expected_run(oracles.Fixed(0.6), SGD, params, batches)
+    with jax.set_mesh(EXPLICIT):
+        stack = jax.device_put(stacked(batches), P("batch"))
+        assert_close(two_epochs(TX, params, stack, cached=cached)[0], expected)
+
+
+@both_modes
+@pytest.mark.parametrize("mesh", [MESH, EXPLICIT], ids=["auto", "explicit"])
+def test_given_a_mesh_it_places_everything(mesh, cached):
+    params, _ = two_epochs(TX, mesh=mesh, axis_name=mesh.axis_names[0], cached=cached)
+    assert_close(params, oracles.expected_run(oracles.Fixed(0.6), SGD, PARAMS, BATCHES))
+    assert params["w"].sharding.device_set == set(mesh.devices.flat)
+
+
+@pytest.mark.parametrize("parts", [2, 5])
+def test_a_list_is_the_parts_of_one_stack_however_alike_they_are(parts):
+    stack = [np.full((3, 2), part, "f4") for part in range(parts)]
+    f = svrg.train_epoch(lambda p, batch: p + batch[-1].mean(), optax.sgd(0.0))
+    assert f(0.0, optax.sgd(0.0).init(0.0), stack)[2].tolist() == 3 * [parts - 1]
+    with pytest.raises(TypeError) as error:
+        svrg.train_epoch(lambda p, batch: (p * batch).mean(), SGD)(0.0, SGD.init(0.0), stack)
+    assert "If its items are batches, pass `stacked=False`" in error.value.__notes__[0]
+
+
+@both_modes
 def test_an_integer_leaf_whose_momentum_becomes_a_float(cached):
     params, _ = two_epochs(TX, PARAMS | {"steps": np.int32([3, 4])}, cached=cached)
     oracles.assert_identical(params.pop("steps"), np.int32([3, 4]))
@@ -216,6 +246,8 @@ def test_it_donates_nothing():
         (windows.tx(), {}, STACK, r"cannot run `windowed_svrg`.* a stack of the next `window`"),
         (optax.chain(optax.clip(1.0), TX), {}, STACK, "after another transformation"),
         (TX, {}, BATCHES, "must be a stack, got a list"),
+        (TX, {}, oracles.problem((8, 8, 5))[1], "may differ in size, pass `stacked=False`"),
+        (TX, {}, range(3), "must be a stack, got a range.*`stacked=False`"),
         (SGD, {}, BATCHES[0], "each batch in the stack"),
         (TX, {"stateful": True}, STACK, "pass the model's state"),
     ],
