@@ -1,8 +1,6 @@
-"""`svrg-optax compare`."""
+"""`svrg-optax compare`: a study with one seed and no tuning, whose lines come from its flags."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +10,13 @@ from svrg_experiments.errors import UsageError
 from svrg_experiments.machines import processes
 from svrg_experiments.machines.hosts import ALONE, Hosts, join
 from svrg_experiments.machines.resources import DEFAULT, Resources
-from svrg_experiments.runs import folder, run
+from svrg_experiments.runs import folder
 from svrg_experiments.settings import MethodName, Settings
 from svrg_experiments.studies import records, runner
+from svrg_experiments.studies.design import Cell, Study, relabelled
+from svrg_experiments.studies.records import Record
 from svrg_experiments.training.methods import METHODS
-from svrg_experiments.training.plan import Plan
 from svrg_experiments.training.stopwatch import Stopwatch
-
-Configure = Callable[[dict[str, Any]], Settings]
 
 _LOSS_NAMES = {"whole": "training loss", "batches": "batch loss", "excess": "excess"}
 
@@ -29,11 +26,12 @@ class Options:
     """Trains one model from one initialisation with several methods, and compares them."""
 
     out: Path | None = None
-    """Gets a folder for each method, and loss.png. None is a folder in runs/ for these settings."""
+    """Gets a folder for each method, records.jsonl and loss.png. None is a folder in runs/ for
+    these settings."""
     methods: tuple[MethodName, ...] = ("baseline", "svrg", "alpha", "adaptive")
     """The methods to compare."""
     equal_cost: bool = False
-    """Also train the base optimizer for as many gradients as the costliest method takes."""
+    """Also train the base optimizer for as many gradients as each method takes."""
     also_window: int | None = None
     """Also train α-SVRG with a --window of this many batches."""
     preset: str | None = None
@@ -47,54 +45,70 @@ def main(args: list[str]) -> None:
     if "method" in overrides or not options.methods:
         raise UsageError("Name the methods to compare with --methods")
     join(options.hosts)
-    configure = lambda more: presets.configure(options.preset, overrides | more)
-    shared = configure({})
+    shared = presets.configure(options.preset, overrides)
     default = f"compare-{shared.model.rpartition(':')[2]}-{runner.digest(shared)}"
     out = options.out or Path("runs") / default
-    runs: dict[str, Settings]
-    runs = {method: configure({"method": method}).resolved() for method in options.methods}
-    if (window := options.also_window) is not None:
-        windowed = configure({"method": "alpha", "window": window}).resolved()
-        if windowed not in runs.values():
-            runs[f"alpha-window-{window}"] = windowed
+    folders = _folders(options, overrides)
     runtime.start()
     stopwatch = Stopwatch()
-    attempt = functools.partial(runner.attempt, lines=3, resources=options.resources)
+    outcomes: dict[str, runner.Outcome] = {}
+
+    def train(settings: Settings) -> runner.Outcome:
+        name, label = folders.get(settings), _label(settings)
+        if name is None:
+            name, label = f"baseline-{settings.epochs}", relabelled(label, settings.epochs)
+        if label not in outcomes:
+            outcomes[label] = runner.attempt(settings, out / name, label, 3, options.resources)
+        return outcomes[label]
+
     # Stored runs go first, so that a folder with other settings is refused before it gains a run.
-    begun = processes.found_by_first(lambda: [x for x in runs if folder.has_work(out / x)])
-    done = {x: attempt(runs[x], out / x, _label(runs[x])) for x in dict.fromkeys([*begun, *runs])}
-    outcomes = {_label(settings): done[name] for name, settings in runs.items()}
-    if options.equal_cost and (longer := _longer_baseline(configure, [*runs.values()])):
-        label = f"{_label(longer)}, {longer.epochs} epochs"
-        outcomes[label] = attempt(longer, out / f"baseline-{longer.epochs}", label)
+    begun = processes.found_by_first(
+        lambda: [x for x in folders.values() if folder.has_work(out / x)]
+    )
+    for settings in (settings for settings, name in folders.items() if name in begun):
+        train(settings)
+    study = Study(
+        "",
+        lines={},
+        seeds=(shared.seed,),
+        cost="gradient_evaluations",
+        equal_budgets=options.equal_cost,
+    )
+    cells = [Cell("", None, _label(settings), settings) for settings in folders]
+    runs = runner.run(study, cells, lambda settings, _: train(settings))
+    processes.on_first(lambda: records.write(out, runs))
 
     loss = _LOSS_NAMES[shared.train_loss]
     header = ["method", loss, "validation accuracy", "gradient evaluations", "seconds"]
-    console.table(header, [[label, *_final(outcome)] for label, outcome in outcomes.items()])
+    console.table(header, [[run.line, *_final(run)] for run in runs])
     console.note(f"Compiling took another {stopwatch.compiling:.1f} seconds in all.")
-    panels = _panels(outcomes, loss)
     name = records.last_name(shared.data)
     title = f"{shared.model} on {name if plots.fonts_for(name) is not None else 'your data'}"
+    panels = _panels({run.line: outcomes[run.line].rows for run in runs}, shared.train_loss)
     processes.on_first(lambda: plots.draw(out / "loss.png", title, panels, columns=2))
     console.say(f"The records and loss.png are in {out}")
-    finals = {label: rows[-1] for label, (rows, diverged) in outcomes.items() if not diverged}
-    if summary := findings.summary(finals, loss):
+    if summary := findings.summary(runs, loss):
         console.say(f"\n{summary}")
 
 
-def _longer_baseline(configure: Configure, runs: list[Settings]) -> Settings | None:
-    plans = [Plan(settings, len(run.load_data(settings).train)) for settings in runs]
-    budget = max(plan.gradient_evaluations(plan.settings.epochs) for plan in plans)
-    baseline = configure({"method": "baseline"}).resolved()
-    epochs = round(budget / (plans[0].steps * baseline.batch_size))
-    return baseline.lasting(epochs) if epochs > baseline.epochs else None
+def _folders(options: Options, overrides: dict[str, Any]) -> dict[Settings, str]:
+    """The runs that the flags name, each with its folder. A study begins with its baseline."""
+    configure = lambda **more: presets.configure(options.preset, overrides | more).resolved()
+    methods = ("baseline", *options.methods) if options.equal_cost else options.methods
+    folders: dict[Settings, str] = {configure(method=method): method for method in methods}
+    if (window := options.also_window) is not None:
+        folders.setdefault(configure(method="alpha", window=window), f"alpha-window-{window}")
+    return folders
 
 
-def _panels(outcomes: dict[str, runner.Outcome], loss: str) -> list[plots.Panel]:
+def _panels(lines: dict[str, list[folder.Row]], train_loss: str) -> list[plots.Panel]:
     """Those of variance and of the optimal coefficient are there if they were tracked."""
+    first = ("train_loss", _LOSS_NAMES[train_loss])
+    if train_loss == "batches":  # In mid-run it flatters SVRG.
+        first = ("val_top1", "validation accuracy")
     views = [
-        ("epoch", "train_loss", loss),
-        ("gradient_evaluations", "train_loss", loss),
+        ("epoch", *first),
+        ("gradient_evaluations", *first),
         ("epoch", "val_loss", "validation loss"),
         ("gradient_evaluations", "val_loss", "validation loss"),
         ("epoch", "variance_total", "total gradient variance"),
@@ -102,10 +116,10 @@ def _panels(outcomes: dict[str, runner.Outcome], loss: str) -> list[plots.Panel]
     ]
     panels = []
     for x, y, name in views:
-        curves = {label: _curve(outcome.rows, x, y) for label, outcome in outcomes.items()}
-        if y == "train_loss" or any(curve.x for curve in curves.values()):
+        curves = {line: _curve(rows, x, y) for line, rows in lines.items()}
+        if y == first[0] or any(curve.x for curve in curves.values()):
             x_label = x if x == "epoch" else "gradient evaluations (thousands)"
-            log_y = False if y == "optimal_coefficient" else None
+            log_y = False if y in ("optimal_coefficient", "val_top1") else None
             panels.append(plots.Panel("", x_label, name, curves, log_y=log_y))
     return panels
 
@@ -126,10 +140,10 @@ def _label(settings: Settings) -> str:
     return f"{label}, window {settings.window}" if windowed else label
 
 
-def _final(outcome: runner.Outcome) -> list[str]:
-    if outcome.diverged:
+def _final(run: Record) -> list[str]:
+    if run.diverged:
         return ["diverged", "", "", ""]
-    row = outcome.rows[-1]
+    row = run.rows[-1]
     return [
         f"{row['train_loss']:#.3g}",
         f"{row['val_top1']:.1%}",

@@ -10,6 +10,7 @@ from PIL import Image
 
 from svrg_experiments import presets
 from svrg_experiments.commands import findings
+from svrg_experiments.studies import records
 from svrg_experiments.training.stopwatch import Stopwatch
 from tests.experiments.commands.test_failing import after, run
 
@@ -71,25 +72,59 @@ def test_compare_adds_a_baseline_at_equal_cost(command, tmp_path, monkeypatch):
     output = command(line, "adaptive_saga", "svrg", "--out", tmp_path)
     spent = dict(re.findall(r"^ +(\S.*?) {2,}.*% +(\d+) ", output, re.MULTILINE))
     assert spent == {
+        "AdamW": "256",
         "adaptive SAGA + AdamW": "256",
         "SVRG + AdamW": "768",
         "AdamW, 6 epochs": "768",
     }
     assert re.search(r"Compiling took another \d+\.\d seconds", notes[-1])
-    assert output.splitlines()[-1].startswith("In 2 epochs, ")
+    assert [x.partition(":")[0] for x in output.splitlines()[-3:-1]] == [
+        "Same number of steps",
+        "Same compute",
+    ]
+    assert [(run.line, run.settings["seed"]) for run in records.read(tmp_path)] == [
+        (x, 0) for x in spent
+    ]
+    assert {"baseline", "baseline-6", "svrg", "adaptive_saga"} < {
+        x.name for x in tmp_path.iterdir()
+    }
 
 
-@pytest.mark.parametrize(("longer", "place"), [(0.1, "lower"), (0.3, "no lower")])
-def test_compare_ends_on_what_its_table_shows(longer, place):
-    rows = {"SGD": (2, 0.5, 0.8), "SVRG + SGD": (2, 0.2, 0.7), "SGD, 6 epochs": (6, longer, 0.9)}
-    keys = "epoch", "train_loss", "val_top1"
-    finals = {label: dict(zip(keys, row, strict=True)) for label, row in rows.items()}
-    assert findings.summary(finals, "loss").startswith(
-        "In 2 epochs, SVRG + SGD reached the lowest loss, and SGD the highest, 2.5 times as high. "
-        f"Given as many gradients as the costliest method, SGD ended {place} than SVRG + SGD. "
-        "Validation accuracy runs from 70.0% to 90.0%."
-    )
-    assert findings.summary({"SGD": finals["SGD"]}, "loss") == ""
+def finished(line, method, epochs, cost, loss, accuracy, train_loss="whole"):
+    row = {"gradient_evaluations": cost, "train_loss": loss, "val_top1": accuracy}
+    settings = {"method": method, "train_loss": train_loss}
+    return records.Record("", None, line, settings, epochs * [row], diverged=False)
+
+
+@pytest.mark.parametrize(
+    ("longer", "compute"),
+    [
+        (0.1, "SGD, 6 epochs leads, 0.100 against 0.200 for SVRG + SGD."),
+        (0.3, "SVRG + SGD leads, 0.200 against 0.300 for SGD, 6 epochs."),
+        (0.2001, "no clear difference between SVRG + SGD and SGD, 6 epochs, both at 0.200."),
+    ],
+)
+def test_compare_ends_on_what_its_table_shows(longer, compute):
+    runs = [
+        finished("SGD", "baseline", 2, 20, 0.5, 0.8),
+        finished("SVRG + SGD", "svrg", 2, 60, 0.2, 0.7),
+        finished("SGD, 6 epochs", "baseline", 6, 60, longer, 0.9),
+    ]
+    assert findings.summary(runs, "loss").splitlines()[:3] == [
+        "By loss:",
+        "Same number of steps: SVRG + SGD leads, 0.200 against 0.500 for SGD.",
+        f"Same compute: {compute}",
+    ]
+    assert "Same compute: not known. Add --equal-cost." in findings.summary(runs[:2], "loss")
+    assert findings.summary(runs[:1], "loss") == ""
+
+
+def test_compare_ranks_nothing_by_the_batch_loss():
+    runs = [
+        finished("SGD", "baseline", 2, 20, 0.5, 0.8, "batches"),
+        finished("SVRG + SGD", "svrg", 2, 60, 0.2, 0.7, "batches"),
+    ]
+    assert "SGD leads, 80.0% against 70.0% for SVRG + SGD." in findings.summary(runs, "batch loss")
 
 
 def test_a_stopwatch_counts_a_nested_compilation_once():
