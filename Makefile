@@ -44,6 +44,7 @@ results: $(VENV)/.installed
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.whole_epoch
+	$(BIN)/python -m benchmarks.comparing
 	$(BIN)/python -m benchmarks.compiling
 	$(BIN)/python -m benchmarks.convex
 

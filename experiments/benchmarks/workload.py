@@ -48,7 +48,7 @@ def adamw() -> optax.GradientTransformationExtraArgs:
 
 
 def make_step(loss: Callable[..., Any], tx: optax.GradientTransformationExtraArgs) -> Any:
-    """The step of a loop of one's own. Given `cached`, it does not recompute the snapshot's gradient."""
+    """The manual's step. Given `cached`, it does not recompute the snapshot's gradient."""
 
     def step(params: Any, state: Any, batch: Any, cached: Any = None) -> tuple[Any, Any]:
         grad_fn = lambda p: jax.grad(loss)(p, batch)

@@ -1,137 +1,113 @@
-"""The result of `compare`, as a table, a sentence and a figure."""
+"""The result of `compare`: its rows, and their table in a terminal and in a notebook."""
 
 import html
 import math
-import textwrap
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from svrg_optax._compare.runs import Run
-
-_LEVEL = "not clearly different"  # Within the sum of the two deviations.
-
-
-class Contender(NamedTuple):
-    name: str
-    alpha: float
-    window: int | None
-    rate: float
-    at_edge: bool
-    tuning_loss: float
-    steps: int
-    gradients: int
-    runs: list[Run]
-
-    def final(self, column: int = 0) -> tuple[float, float]:
-        """The mean and the deviation of the last loss, or with `column` 1 of the held-out one."""
-        finals = np.array([run.losses[-1, column] for run in self.runs])
-        if not np.isfinite(finals).all():
-            return math.inf, math.nan
-        return float(finals.mean()), float(finals.std(ddof=len(finals) > 1))
-
-    def learned(self) -> bool:
-        """A run that diverges may stay finite, but it does not end below its start."""
-        return all(-math.inf < run.losses[-1, 0] < run.losses[0, 0] for run in self.runs)
+from svrg_optax._compare import figure, verdict
+from svrg_optax._compare.verdict import Criterion, Result
 
 
 class Comparison:
-    """What :func:`compare` found. It prints as a table and a verdict.
+    """What :func:`compare` found. It prints as a table and two lines of verdict.
 
     Attributes:
-        rows: A dict for each contender at its best rate: `name`, `alpha` (0 for the base
-            optimizer), `window`, `rate`, `rate_at_edge` (of the grid), `steps`, `gradients`
-            (per-example, in one run), `loss` (final, on all the data, the mean of the seeds, and
-            infinite if one diverged), its deviation `spread`, and `held_out_loss` or None.
+        rows: A dict for each contender at its best rate, with these keys.
+
+            * `name`, `alpha` (0 for the base optimizer, and None where it is estimated), `window`.
+            * `rate`, and `rate_at_edge`: whether it is the lowest or the highest of `rates`.
+            * `steps`, `gradients` (per example) and `seconds` (without compiling), for one run.
+            * `metrics` and `held_out_metrics`: dicts of final values, as means over the seeds.
+              Each has a `"loss"`, which is infinite if a seed diverged. The second may be None.
+            * `loss` and `held_out_loss`: those two losses again. `spread`: the first's deviation.
+            * `params` and `model_state`: as the first reported seed ended.
     """
 
-    def __init__(self, contenders: list[Contender], *, has_held_out: bool) -> None:
-        self._contenders, self._has_held_out = contenders, has_held_out
-        self.rows: list[dict[str, Any]] = [
-            {
-                key: getattr(c, key)
-                for key in ("name", "alpha", "window", "rate", "steps", "gradients")
-            }
-            | {"rate_at_edge": c.at_edge, "loss": c.final()[0], "spread": c.final()[1]}
-            | {"held_out_loss": c.final(1)[0] if has_held_out else None}
-            for c in contenders
-        ]
+    def __init__(self, results: list[Result], criterion: Criterion, missing: list[str]) -> None:
+        self._results, self._criterion, self._missing = results, criterion, missing
+        self.rows: list[dict[str, Any]] = list(map(_row, results))
 
     def __repr__(self) -> str:
-        def shown(mean: float, spread: float) -> str:
-            return f"{mean:.4g} ± {spread:.2g}" if math.isfinite(mean) else "diverged"
-
-        columns = range(1 + self._has_held_out)
-        table = [["", "rate", "steps", "gradients", *["loss", "held-out loss"][: len(columns)]]]
-        for c in self._contenders:
-            cells = [c.name, f"{c.rate:g}" + "*" * c.at_edge, f"{c.steps:,}", f"{c.gradients:,}"]
-            table.append(cells + [shown(*c.final(column)) for column in columns])
+        table = self._table()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-        if any(c.at_edge for c in self._contenders):
-            lines.append("* This rate is at the edge of `rates`, so a better one may lie beyond.")
-        return "\n".join([*lines, "", textwrap.fill(self._verdict(), 100)])
+        return "\n".join([*lines, *self._notes(), "", *self._verdict()])
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
-
-    def _verdict(self) -> str:
-        """The unreported seed picks α-SVRG's entry, so that luck on the others cannot."""
-        base, *others, longer = self._contenders
-        if not (learners := [c for c in others if c.learned()]):
-            return "α-SVRG diverged or did not lower the loss, so it did not help at these rates."
-        best = min(learners, key=lambda c: c.tuning_loss)
-
-        def against(rival: Contender, column: int) -> str:
-            (ours, spread), (theirs, their_spread) = best.final(column), rival.final(column)
-            if ours == theirs or abs(ours - theirs) <= spread + their_spread:
-                return _LEVEL
-            return "lower" if ours < theirs else "higher"
-
-        def both(column: int) -> str:
-            steps, cost = against(base, column), against(longer, column)
-            second = "or" if steps == cost == _LEVEL else "and" if steps == cost else f"and {cost}"
-            return f"{steps} in the same steps, {second} for as many gradients"
-
-        sentence = f"Beside the base optimizer's, the loss of {best.name} was {both(0)}"
-        if self._has_held_out:
-            sentence += f"; its held-out loss was {both(1)}"
-        return sentence + (", on one seed, which may be chance." if len(best.runs) == 1 else ".")
+        tagged = lambda tag, texts: "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in texts)
+        header, *rows = self._table()
+        body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows)
+        table = (
+            f"<table><thead><tr>{tagged('th', header)}</tr></thead><tbody>{body}</tbody></table>"
+        )
+        return f"<div>{table}{tagged('p', [*self._notes(), *self._verdict()])}</div>"
 
     def plot(self) -> Any:
-        """Returns a Matplotlib figure of the losses, and of the variance that α-SVRG removes."""
-        from matplotlib import pyplot
+        """Returns a Matplotlib figure of the runs, and of the variance that SVRG could remove."""
+        return figure.draw(self._results, self._criterion)
 
-        figure, grid = pyplot.subplots(2, 2, figsize=(10, 7), layout="constrained")
-        by_steps, by_gradients, held_out, variance = grid.flat
-        for index, c in enumerate(self._contenders):
-            style = {"color": f"C{index}", "linestyle": "-" if c.alpha else "--"}
-            losses = np.array([run.losses for run in c.runs])
-            losses[~np.isfinite(losses)] = np.nan
-            done = np.linspace(0, 1, losses.shape[1])
-            views = [
-                (by_steps, c.steps, 0),
-                (by_gradients, c.gradients, 0),
-                (held_out, c.gradients, 1),
-            ]
-            for axes, total, column in views:
-                seeds = losses[..., column]
-                axes.plot(done * total, seeds.mean(axis=0), label=c.name, **style)
-                band = seeds.min(axis=0), seeds.max(axis=0)
-                axes.fill_between(
-                    done * total, *band, color=style["color"], alpha=0.15, linewidth=0
-                )
-            if ages := list(c.runs[0].removed):
-                shares = np.mean([list(run.removed.values()) for run in c.runs], axis=0)
-                variance.plot(ages, shares, marker="o", **style)
-        for axes in (by_steps, by_gradients, held_out):
-            axes.set(xlabel="steps" if axes is by_steps else "per-example gradients", ylabel="loss")
-            axes.locator_params(axis="x", nbins=5)
-            if 0 < 10 * axes.dataLim.ymin < axes.dataLim.ymax:
-                axes.set_yscale("log")
-        held_out.set(ylabel="held-out loss", visible=self._has_held_out)
-        variance.axhline(0, color="grey", linewidth=0.8)
-        variance.set(xlabel="steps since the snapshot, halfway through training")
-        variance.set(ylabel="share of the variance removed")
-        by_steps.legend()
-        return figure
+    def _table(self) -> list[list[str]]:
+        first = self._results[0].runs[0].points[0]
+        columns = [Criterion(name) for name in first.metrics]
+        columns += [Criterion(name, held_out=True) for name in first.held_out or ()]
+        table = [["", "rate", "steps", "gradients", "seconds", *map(str, columns)]]
+        for result in self._results:
+            rate = f"{result.rate:g}{'*' if result.at_edge else ''}"
+            costs = f"{result.steps:,}", f"{result.gradients:,}", f"{result.seconds:,.2f}"
+            table.append(
+                [result.contender.name, rate, *costs, *(_cell(result, x) for x in columns)]
+            )
+        return table
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if any(result.at_edge for result in self._results):
+            notes.append("* This rate is at the edge of `rates`, so a better one may lie beyond.")
+        if self._missing:
+            notes.append(f"Interrupted. These did not finish: {'; '.join(self._missing)}.")
+        return notes
+
+    def _verdict(self) -> list[str]:
+        return [f"By {self._criterion}:", *verdict.lines(self._results, self._criterion)]
+
+
+def _final(result: Result, column: Criterion) -> tuple[float, float]:
+    """The mean and the deviation over the seeds."""
+    values = np.array([column.of(run.points[-1]) for run in result.runs])
+    if not np.isfinite(values).all():
+        return math.inf if column.metric == "loss" else math.nan, math.nan
+    return float(values.mean()), float((values - values[0]).std(ddof=len(values) > 1))
+
+
+def _cell(result: Result, column: Criterion) -> str:
+    mean, spread = _final(result, column)
+    if math.isinf(mean):
+        return "diverged"
+    return f"{mean:.4g} ± {spread:.2g}" if len(result.runs) > 1 else f"{mean:.4g}"
+
+
+def _row(result: Result) -> dict[str, Any]:
+    first, contender = result.runs[0], result.contender
+    means = lambda names, held_out: {x: _final(result, Criterion(x, held_out))[0] for x in names}
+    metrics = means(first.points[0].metrics, False)
+    held_out = means(first.points[0].held_out or (), True)
+    params, model_state = first.model or (None, None)
+    return {
+        "name": contender.name,
+        "alpha": contender.alpha,
+        "window": contender.window,
+        "rate": result.rate,
+        "rate_at_edge": result.at_edge,
+        "steps": result.steps,
+        "gradients": result.gradients,
+        "seconds": result.seconds,
+        "loss": metrics["loss"],
+        "spread": _final(result, Criterion("loss"))[1],
+        "held_out_loss": held_out.get("loss"),
+        "metrics": metrics,
+        "held_out_metrics": held_out or None,
+        "params": params,
+        "model_state": model_state,
+    }

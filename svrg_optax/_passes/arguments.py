@@ -88,16 +88,17 @@ def check_keys_advance(apply: Callable[..., Any], inputs: "Inputs", batch: Batch
     for number, path in enumerate(paths):
         if path[0].name == "state" and id(jaxpr.invars[number]) not in returned:
             varying.add(number)
-    if (fixed := draws.fixed_key(jaxpr, varying)) is not None:
-        field, path = paths[fixed][0], paths[fixed][1:]
+    fixed = [min(x) for x in draws.key_sources(jaxpr) if x and not x & varying]
+    if fixed:
+        field, path = paths[fixed[0]][0], paths[fixed[0]][1:]
         raise ValueError(
             f"{_NAMES[field.name]} has a random key or seed at "
             f"{jax.tree_util.keystr(path) or 'the root'} that never advances, so every batch would "
             "get the same draws, such as one dropout mask. Pass the key by name, as `key=`, and "
             "each batch gets its own. If the key is part of a model's state, as in NNX, set "
-            "`stateful=True`, pass that state after `batches`, and return the new one from the "
-            "loss. If all batches should share the draws, bind the key to the loss with "
-            "`functools.partial`."
+            "`stateful=True`, pass that state after `batches` (or to `compare`, as `model_state`), "
+            "and return the new one from the loss. If all batches should share the draws, bind the "
+            "key to the loss with `functools.partial`."
         )
 
 

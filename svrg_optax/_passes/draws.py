@@ -1,7 +1,7 @@
-"""Finds a random key that would give every batch the same draws, such as one dropout mask.
+"""Finds which inputs of a loss decide its random draws, such as its dropout masks.
 
-Holding a key is harmless: the loss may not use it, or may fold in something of the batch's. So this
-follows each input through the traced loss, and looks at what the key of each draw is made from.
+Holding a key says little: the loss may not use it, or may fold in something of the batch's. So this
+follows each input through the traced loss, to the key of each draw.
 """
 
 from collections.abc import Sequence
@@ -16,11 +16,11 @@ _CALLS = {"jit", "pjit", "checkpoint", "remat2"}  # Any other result comes from 
 Sources = frozenset[int]  # The inputs of the loss that a value is computed from, by their numbers.
 
 
-def fixed_key(jaxpr: Any, varying: set[int]) -> int | None:
-    """An input that makes the key of a draw with none of the `varying` ones, if there is one."""
+def key_sources(jaxpr: Any) -> list[Sources]:
+    """What the key of each draw in a traced function is made from."""
     keys: list[Sources] = []
     _follow(jaxpr, [frozenset([number]) for number in range(len(jaxpr.invars))], keys)
-    return next((min(sources) for sources in keys if sources and not sources & varying), None)
+    return keys
 
 
 def _follow(jaxpr: Any, inputs: Sequence[Sources], keys: list[Sources]) -> list[Sources]:
