@@ -66,8 +66,7 @@ def main(name: StudyName, /, out: Path | None = None) -> None:
     study, out = STUDIES[name], out or Path("runs") / name
     with lock.locked(out):
         runs = runner.run(study, design.cells(study, {}), in_files(out))
-        records.write(out, runs)
-        report.write(study, runs, out)
+        report.write(study, records.add(out, runs), out)
 
 
 if __name__ == "__main__":

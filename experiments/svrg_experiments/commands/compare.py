@@ -76,7 +76,7 @@ def main(args: list[str]) -> None:
     )
     cells = [Cell("", None, _label(settings), settings) for settings in folders]
     runs = runner.run(study, cells, lambda settings, _: train(settings))
-    processes.on_first(lambda: records.write(out, runs))
+    processes.on_first(lambda: records.add(out, runs))
 
     loss = _LOSS_NAMES[shared.train_loss]
     header = ["method", loss, "validation accuracy", "gradient evaluations", "seconds"]

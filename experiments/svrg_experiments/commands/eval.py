@@ -33,6 +33,7 @@ def score(
     file_column: str | None = None,
     label_column: str | None = None,
     split_column: str | None = None,
+    label_encoding: str | None = None,
 ) -> None:
     """Scores a run's weights, and prints one line of JSON.
 
@@ -50,12 +51,14 @@ def score(
         file_column: The same.
         label_column: The same.
         split_column: The same.
+        label_encoding: The same.
     """
     runtime.start()
     trained, interface = restored.described(run_folder, weights, data, data_dir)
     network, state = restored.network(trained, interface, model)
     result: dict[str, object] = {"epoch": trained.epoch, "split": split}
-    values = train_split, val_split, reading, label_file, file_column, label_column, split_column
+    of_labels = label_file, file_column, label_column, split_column, label_encoding
+    values = train_split, val_split, reading, *of_labels
     given: Any = {name: x for name, x in zip(HOW_TO_READ, values, strict=True) if x is not None}
     if run_folder.is_dir() and (settings := restored.own_data(run_folder, data, data_dir, **given)):
         batch_size = settings.batch_size // settings.accumulate

@@ -15,7 +15,7 @@ from svrg_experiments.machines import processes
 from svrg_experiments.machines.hosts import ALONE, Hosts, join
 from svrg_experiments.machines.resources import DEFAULT, Resources
 from svrg_experiments.runs import lock
-from svrg_experiments.studies import design, records, report, runner
+from svrg_experiments.studies import additions, design, records, report, runner
 from svrg_experiments.studies.catalogue import GROUPS, STUDIES
 
 
@@ -35,6 +35,8 @@ class Options:
     """Each cell runs once for each. None is the study's own, which for most are 0 1 2."""
     only: tuple[str, ...] = ()
     """Keep only these panels, lines or swept values, named as in the table."""
+    stop_after: int | None = None
+    """Train only each run's first epochs, on its full-length schedule. Drop the flag to go on."""
     quick: bool = False
     """A few seconds on digits, and without tuning, to see that it works."""
     redraw: bool = False
@@ -56,7 +58,7 @@ def main(args: list[str]) -> None:
     out = options.out or Path("runs") / (f"{options.name}-quick" if options.quick else options.name)
     join(options.hosts)
     if options.redraw:
-        if overrides or options.only or options.seeds is not None:
+        if overrides or options.only or (options.seeds, options.stop_after) != (None, None):
             raise UsageError("--redraw draws the records as they are, and takes only --out")
         processes.on_first(lambda: report.write(study, records.read(out), out))
     else:
@@ -74,14 +76,17 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     seeds = study.seeds if options.seeds is None else options.seeds
     if not seeds or len(set(seeds)) < len(seeds):
         raise UsageError("--seeds needs one or more different numbers")
-    study = design.narrowed(design.scaled_down(study) if options.quick else study, options.only)
+    whole = design.scaled_down(study) if options.quick else study
+    study = design.narrowed(whole, options.only)
+    if options.stop_after is not None and (study.tune or study.equal_budgets or study.speed_up):
+        raise UsageError("--stop-after cannot cut this study short, since it goes by final losses")
     cells = design.cells(study, overrides)
     runtime.start()
     with processes.together():
         runner.check_data(cells)
     with contextlib.ExitStack() as stack:
         processes.on_first(lambda: stack.enter_context(lock.locked(out)))
-        train = runner.in_folders(out, options.resources)
+        processes.on_first(lambda: additions.check(whole, study, overrides, out))
+        train = runner.in_folders(out, options.resources, options.stop_after)
         runs = runner.run(dataclasses.replace(study, seeds=seeds), cells, train)
-        processes.on_first(lambda: records.write(out, runs))
-        processes.on_first(lambda: report.write(study, runs, out))
+        processes.on_first(lambda: report.write(whole, records.add(out, runs), out))

@@ -10,7 +10,7 @@ from svrg_experiments.errors import UsageError
 from svrg_experiments.machines import processes
 from svrg_experiments.machines.hosts import ALONE, Hosts, join
 from svrg_experiments.machines.resources import DEFAULT, Resources
-from svrg_experiments.runs import folder, run
+from svrg_experiments.runs import fine_tuning, folder, run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Options:
     topology: str | None = None
     """With --dry-run, compile for a TPU such as v5e:8x8, and print its memory and whether the run
     fits. It needs the `topology` extra, and no TPU."""
+    stop_after: int | None = None
+    """Stop after this epoch, with all schedules as for --epochs. Drop the flag to go on."""
     checkpoint_seconds: float = 0.0
     """Save about this often, also within an epoch. 0 saves after every epoch, and not within."""
     hosts: Hosts = ALONE
@@ -44,6 +46,8 @@ def main(args: list[str]) -> None:
     overrides = presets.kept_by(stored, options.preset) | overrides
     settings = presets.configure(options.preset, overrides).resolved()
     if options.dry_run or options.out is None:
+        if settings.init_from and Path(settings.init_from).exists():
+            settings = fine_tuning.with_its_preprocessing(settings, out)
         forecast.show(settings, shard_state=options.resources.shard_state, tpu=options.topology)
         return
     runtime.start()
@@ -53,6 +57,7 @@ def main(args: list[str]) -> None:
         label=settings.method,
         checkpoint_seconds=options.checkpoint_seconds,
         within_epochs=True,
+        stop_after=options.stop_after,
         resources=options.resources,
     )[-1]
     console.say(

@@ -3,6 +3,7 @@ here first."""
 
 import dataclasses
 import json
+import math
 import os
 import socket
 import time
@@ -22,6 +23,7 @@ _GPU_LISTS = (
     "ROCR_VISIBLE_DEVICES",
     "HIP_VISIBLE_DEVICES",
 )
+_NO_GPUS = ("-1", "none", "NoDevFiles")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Hosts:
 
     distributed: bool = False
     """Join the other hosts of a TPU pod or a Slurm job, which JAX detects. Under Slurm, start a
-    task for each GPU, with --gpus-per-node and not --gpus-per-task."""
+    task for each GPU, with --gpus-per-node and not --gpus-per-task or --gpu-bind."""
     coordinator: str | None = None
     """HOST:PORT of process 0, to join other hosts without detection. Processes on one host take
     one GPU each."""
@@ -98,26 +100,29 @@ def _divide_gpus(count: int, index: int) -> None:
     store.key_value_set(f"svrg-optax/gpus/{index}", view)
     read = lambda i: store.blocking_key_value_get(f"svrg-optax/gpus/{i}", 1000 * PATIENCE_SECONDS)
     sharing = [i for i in range(count) if read(i) == view]
-    if len(sharing) > 1 and not _sees_one_gpu() and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+    if len(sharing) > 1 and _visible_gpus() != 1 and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         for platform in ("cuda", "rocm"):
             jax.config.update(f"jax_{platform}_visible_devices", str(sharing.index(index)))
 
 
 def _check_slurm() -> None:
     """JAX gives a node's task n the GPU n, which a task that sees only its own does not have."""
-    given = os.environ.get
-    shares_nodes = given("SLURM_NTASKS") != given("SLURM_STEP_NUM_NODES")
-    is_confined = given("SLURM_GPUS_PER_TASK") and _sees_one_gpu()
-    if shares_nodes and is_confined and not given("JAX_LOCAL_DEVICE_IDS"):
+    given, gpus = os.environ.get, _visible_gpus()
+    tasks = math.ceil(int(given("SLURM_NTASKS") or 1) / int(given("SLURM_STEP_NUM_NODES") or 1))
+    if gpus and gpus < tasks and not given("JAX_LOCAL_DEVICE_IDS"):
         raise UsageError(
-            "With Slurm's --gpus-per-task, a task sees one GPU, and JAX looks for another. Use "
-            "--gpus-per-node N with --ntasks-per-node N in its place"
+            f"This task sees {gpus} of its node's GPUs, as with Slurm's --gpus-per-task or "
+            f"--gpu-bind, and JAX looks for one for each of the node's {tasks} tasks. Use "
+            "--gpus-per-node N with --ntasks-per-node N, and bind none"
         )
 
 
-def _sees_one_gpu() -> bool:
-    lists = (os.environ.get(name) or "all" for name in _GPU_LISTS)
-    return any(gpus not in ("all", "void") and "," not in gpus for gpus in lists)
+def _visible_gpus() -> int | None:
+    """How many GPUs this process is limited to, or None if nothing limits it."""
+    lists = [
+        x for name in _GPU_LISTS if (x := os.environ.get(name) or "all") not in ("all", "void")
+    ]
+    return min((0 if x in _NO_GPUS else len(x.split(",")) for x in lists), default=None)
 
 
 def _check_port(interface: str, port: int) -> None:

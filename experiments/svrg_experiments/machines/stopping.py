@@ -23,7 +23,8 @@ _points = itertools.count(1)
 
 def check() -> None:
     """Raises `Stopped` if it is time. Every process must come by here equally often."""
-    if jax.distributed.is_initialized() and jax.config.values["jax_enable_preemption_service"]:
+    has_service = jax.config.values.get("jax_enable_preemption_service", True)  # From JAX 0.8.2.
+    if jax.distributed.is_initialized() and has_service:
         is_time = multihost_utils.reached_preemption_sync_point(next(_points))
     else:
         is_time = interrupt.terminated.is_set()

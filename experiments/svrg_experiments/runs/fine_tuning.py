@@ -15,16 +15,16 @@ from svrg_experiments.settings import Settings
 from svrg_experiments.training.step import State
 from svrg_experiments.training.trainer import Trainer
 
-_PREPROCESSING = ("mean", "deviation", "centre_share", "resample")
+_PREPROCESSING = ("image_size", "mean", "deviation", "centre_share", "resample")
 
 
-def with_its_preprocessing(settings: Settings, out: Path) -> Settings:
+def with_its_preprocessing(settings: Settings, out: Path | None) -> Settings:
     """Fills in what no flag has set from `--init-from`. A run that has begun keeps its own."""
     if settings.init_from is None:
         return settings
 
     def look() -> dict[str, Any]:
-        if folder.has_work(out):
+        if out and folder.has_work(out):
             return {name: getattr(folder.read_settings(out)[0], name) for name in _PREPROCESSING}
         found = _preprocessing(Path(f"{settings.init_from}"), settings)
         is_usual = (found.get("mean"), found.get("deviation")) in USUAL.values()
@@ -43,7 +43,9 @@ def _preprocessing(path: Path, settings: Settings) -> dict[str, Any]:
     framing = interface.framing
     # The recipe's own crop follows the size of the images, which may be another now.
     is_recipe = framing == (data.Framing().share(interface.image_shape), "bicubic")
-    return interface.normalisation._asdict() | ({} if is_recipe else framing._asdict())
+    height, width, _ = interface.image_shape
+    size = {"image_size": height} if height == width else {}
+    return size | interface.normalisation._asdict() | ({} if is_recipe else framing._asdict())
 
 
 def initial_state(trainer: Trainer) -> State:

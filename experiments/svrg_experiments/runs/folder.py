@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from svrg_experiments import data
+from svrg_experiments import data, models
 from svrg_experiments.data.sources.tree import some
 from svrg_experiments.errors import DAMAGE, UsageError
-from svrg_experiments.runs import extension, stored_data
+from svrg_experiments.runs import extension, model_fingerprint, stored_data
 from svrg_experiments.settings import HOW_TO_READ, Settings, flag, from_record
 
 FORMAT_VERSION = 1
@@ -24,7 +24,7 @@ Row = dict[str, Any]
 
 # These do not change a result. The data are compared by their fingerprint, not by their path
 # or by the flags that read them.
-_FREE = ("data", "data_dir", "cache_limit_gib", "cache_on_host", *HOW_TO_READ)
+FREE = ("data", "data_dir", "cache_limit_gib", "cache_on_host", *HOW_TO_READ)
 _RESULTS = ("metrics.jsonl", LATEST, WITHIN, "tensorboard")
 # What bucket mounts answer. gcsfuse says "Too many open files" for a folder over its limit.
 _REFUSED_RENAME = (errno.EMFILE, errno.ENOSYS, errno.ENOTSUP, errno.EPERM, errno.EXDEV, errno.EIO)
@@ -77,18 +77,20 @@ def numbers(folder: Path, kind: str) -> list[int]:
     return sorted(int(name) for name in found if name.isdecimal())
 
 
-def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
+def claim(folder: Path, settings: Settings, dataset: data.Dataset, network: models.Network) -> None:
     """Records the settings in a folder with no work in it, or checks that they are the same."""
     path = folder / "settings.json"
     if not path.exists() and any((folder / name).exists() for name in _RESULTS):
         raise UsageError(f"There are results but no settings.json in {folder}. Use another --out")
     if path.exists() and (stored := read_settings(folder)[0]) and has_work(folder):
-        if extension.check(folder, stored, settings, _changed(stored, settings)):
-            check(folder, dataclasses.replace(settings, epochs=stored.epochs), dataset)
-            record = _record(folder)
+        is_longer = extension.check(folder, stored, settings, _changed(stored, settings))
+        epochs, record = stored.epochs if is_longer else settings.epochs, _record(folder)
+        check(folder, dataclasses.replace(settings, epochs=epochs), dataset)
+        if then := record.get(model_fingerprint.KEY):
+            model_fingerprint.check(folder, then, network, settings.dtype)
+        if is_longer:
             record["settings"]["epochs"] = settings.epochs
             write_whole(path, json.dumps(record, indent=2) + "\n")
-        check(folder, settings, dataset)
         return
     paths = {"data_dir": settings.data_dir}
     if data.is_path(settings.data):
@@ -103,6 +105,8 @@ def claim(folder: Path, settings: Settings, dataset: data.Dataset) -> None:
         "places": {key: os.path.abspath(os.path.expanduser(x)) for key, x in paths.items() if x},
         **dataset.interface.to_json(),
     }
+    if models.is_own(settings.model):
+        record[model_fingerprint.KEY] = model_fingerprint.of(network)
     write_whole(path, json.dumps(record, indent=2) + "\n")
 
 
@@ -154,7 +158,7 @@ def _changed(stored: Settings, settings: Settings) -> list[str]:
     return [
         name
         for name, old in vars(stored).items()
-        if name not in _FREE and old != getattr(settings, name)
+        if name not in FREE and old != getattr(settings, name)
     ]
 
 

@@ -70,6 +70,7 @@ def run(
     checkpoint_seconds: float,
     within_epochs: bool = False,
     lines: int | None = None,
+    stop_after: int | None = None,
     resources: Resources = DEFAULT,
 ) -> list[Row]:
     """Trains to the last epoch, and returns one row for each.
@@ -84,15 +85,19 @@ def run(
         checkpoint_seconds: The least time between checkpoints. The last epoch always gets one.
         within_epochs: Also saves that often within an epoch.
         lines: How many progress lines to print in all. None prints one for each epoch.
+        stop_after: The last epoch to train for now. It gets a checkpoint, and is evaluated.
         resources: How the machines are used.
 
     Raises:
         Stopped: On SIGTERM, once the run is saved.
     """
     settings = settings.resolved()
+    if stop_after is not None and stop_after < 1:
+        raise UsageError(f"--stop-after must be 1 or more, not {stop_after}")
     same = {flag(name): value for name, value in dataclasses.asdict(settings).items()}
     del same["--data"], same["--data-dir"]  # Each host may keep the data in its own place.
-    processes.check_same(same | {"--shard-state": resources.shard_state}, "Give all the same flags")
+    same |= {"--shard-state": resources.shard_state, "--stop-after": stop_after}
+    processes.check_same(same, "Give all the same flags")
     settings = fine_tuning.with_its_preprocessing(settings, out)
     with processes.together():
         trainer = _trainer(settings, out, resources)
@@ -100,7 +105,7 @@ def run(
         stack.callback(trainer.close)
         rows, state, progress, saved, record = _open(trainer, out, stack)
         saver = Saver(trainer, out, saved, checkpoint_seconds, within_epochs)
-        steps, epochs = trainer.plan.updates, settings.epochs
+        steps, epochs = trainer.plan.updates, min(settings.epochs, stop_after or settings.epochs)
         _introduce(trainer, label, out, saver.updates)
         advance = stack.enter_context(console.progress(label, saver.updates, epochs * steps))
         stack.callback(interrupt.unsaved_work.clear)
@@ -120,9 +125,11 @@ def run(
             rows.append(row)
             processes.on_first(functools.partial(record, row))
             state, progress = epoch.state, None
-            saver.after_epoch(rows, state)
+            saver.after_epoch(rows, state, is_last=number == epochs)
             if (epochs - number) % math.ceil(epochs / (lines or epochs)) == 0:
-                console.note(f"{label}: epoch {number}/{epochs}, {_summary(row)}")
+                console.note(f"{label}: epoch {number}/{settings.epochs}, {_summary(row)}")
+        if "val_loss" not in rows[-1]:  # Not stored, so that a run that goes on has the usual rows.
+            rows[-1] = rows[-1] | _scores(trainer, state, rows[-1]["batch_loss"])
     return rows
 
 
@@ -200,7 +207,7 @@ def _open(trainer: Trainer, out: Path, stack: contextlib.ExitStack) -> _Opened:
         stack.enter_context(lock.locked(out))
         if saved.epochs < settings.epochs:
             folder.check_renaming(out)
-        folder.claim(out, settings, trainer.dataset)
+        folder.claim(out, settings, trainer.dataset, trainer.programs.network)
 
     processes.on_first(claim)
     folder.names(out.absolute().parent)  # A listing makes NFS forget any miss in that folder.

@@ -31,11 +31,11 @@ class Saver:
             self.now(rows, epoch)
             self._timer.restart()
 
-    def after_epoch(self, rows: list[Row], state: State) -> None:
+    def after_epoch(self, rows: list[Row], state: State, is_last: bool) -> None:
         settings = self._trainer.settings
         leads = settings.keep_best and best.save(self._out, rows, state)
         due = processes.as_in_first(time.monotonic() - self._saved_at >= self._seconds)
-        if leads or due or len(rows) == settings.epochs:
+        if leads or due or is_last:
             self._finished(rows, state)
         self._timer.restart()
 

@@ -33,6 +33,8 @@ def as_read(settings: Settings, identity: Identity) -> Settings:
         readings += [
             {"train_split": a, "val_split": b} for a, b in itertools.product(*_FIRST_SPLITS)
         ]
+    if settings.label_encoding is None:  # A run may be from before this flag was needed for it.
+        readings.append({"label_encoding": "windows-1252"})
     refusals = []
     for changes in readings:
         found = dataclasses.replace(settings, **changes)

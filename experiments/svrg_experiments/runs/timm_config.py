@@ -45,6 +45,8 @@ def preprocessing(file: Path, settings: Settings) -> dict[str, Any]:
         images = config.get("pretrained_cfg", config)
         found = {} if settings.mean else _normalisation(images)._asdict()
         framing = {"centre_share": images.get("crop_pct"), "resample": images.get("interpolation")}
+        if size := images.get("input_size"):
+            framing["image_size"] = int(size[-1])
         unlike = _unlike_the_model(config, model) or _unlike_the_framing(images, settings)
     except DAMAGE as error:
         raise UsageError(
@@ -84,6 +86,9 @@ def _unlike_the_framing(images: dict[str, Any], settings: Settings) -> str | Non
     mode, share = images.get("crop_mode") or "center", images.get("crop_pct") or 1
     if not settings.centre_share and not (mode == "center" and 0 < share <= 1):
         return f"it crops by {mode}, at {share}. For a centre crop, pass --centre-share"
+    *_, height, width = images.get("input_size") or (0, 0)
+    if not settings.image_size and height != width:
+        return f"its images are {height} x {width}. For square ones, pass --image-size"
     resample = images.get("interpolation") or "bicubic"
     if not settings.resample and resample not in get_args(data.Resample):
         return f"its interpolation is {resample}. For another, pass --resample"

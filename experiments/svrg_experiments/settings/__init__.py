@@ -69,6 +69,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "centre_share": None,
     "resample": None,
     "snapshot_draws": "same",
+    "label_encoding": None,
 }
 
 

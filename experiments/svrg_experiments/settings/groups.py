@@ -158,9 +158,12 @@ class Data:
     file_column: str | None = None
     """Its column of image names, by heading or by number from 1. None finds it."""
     label_column: str | None = None
-    """The same for the labels, which are then taken as written. FIRST..LAST are one-hot."""
+    """The same for the labels, which are then taken as written. FIRST..LAST are one-hot. For a TFDS
+    data set, the feature that holds the labels."""
     split_column: str | None = None
     """The same for train, val and test. none ignores such a column."""
+    label_encoding: str | None = None
+    """The encoding of a label file that is not Unicode, such as windows-1252 or macintosh."""
     mean: tuple[float, ...] = ()
     """What to subtract from each channel's values, of 0 to 1. By default that of --init-from, or
     else ImageNet's."""

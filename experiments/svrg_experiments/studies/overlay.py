@@ -5,13 +5,47 @@ Liu, "A Coefficient Makes SVRG Effective". Each value is a curve's mean over an 
 """
 
 import csv
+import dataclasses
 import functools
 from pathlib import Path
 
 import numpy as np
 
+from svrg_experiments.settings import flag
+from svrg_experiments.studies import design
 from svrg_experiments.studies.design import Study
-from svrg_experiments.studies.records import Record
+from svrg_experiments.studies.records import TRACKING, Record, shareable
+from svrg_experiments.training.plan import Plan
+
+_EXAMPLES = 50_000  # In CIFAR-10's training set.
+# These leave the curves as they are. Data have any name, so they are known by their size.
+_HARMLESS = ("seed", "data", "cached", "val_examples", "eval_every", "keep_best", "ema", *TRACKING)
+
+
+def unlike_the_paper(study: Study, records: list[Record]) -> list[str]:
+    """The flags in which any run differs from the study's own settings, which are the paper's."""
+    own = {cell[:3]: cell.settings for cell in design.cells(study, {})} if study.paper else {}
+    names: set[str] = set()
+    for run in records if study.paper else []:
+        if run.place not in own:  # The user's own model renames the lines.
+            return [flag("model")]
+        found = list(run.differences(shareable(own[run.place]), _HARMLESS))
+        if not found and run.rows:
+            plan = Plan(
+                dataclasses.replace(own[run.place], cached=run.settings["cached"]), _EXAMPLES
+            )
+            ratio = run.rows[0]["gradient_evaluations"] / plan.gradient_evaluations(1)
+            found = [] if abs(ratio - 1) < 1e-5 else ["data"]  # A row has six digits.
+        names.update(found)
+    return sorted(map(flag, names))
+
+
+def if_like_the_paper(study: Study, records: list[Record]) -> Study:
+    """The study, without the paper's curves if these runs cannot be set beside them."""
+    if not unlike_the_paper(study, records):
+        return study
+    question = study.question.removesuffix(", over the paper's curves")
+    return dataclasses.replace(study, question=question, paper={})
 
 
 @functools.cache

@@ -4,12 +4,16 @@ import dataclasses
 import json
 import math
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from svrg_experiments.errors import DAMAGE, UsageError
-from svrg_experiments.runs.folder import Row, write_whole
-from svrg_experiments.settings import Settings
+from svrg_experiments.runs.folder import FREE, Row, names, write_whole
+from svrg_experiments.settings import Settings, from_record
+
+# These add measurements to a run, and leave its training as it is.
+TRACKING = ("track_variance", "track_coefficient", "track_points", "track_every")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +39,26 @@ class Record:
     def final(self, key: str) -> float:
         return math.nan if self.diverged else self.rows[-1][key]
 
+    @property
+    def place(self) -> tuple[str, float | None, str]:
+        return self.panel, self.x, self.line
+
+    @property
+    def is_unfinished(self) -> bool:
+        """As after --stop-after."""
+        return not (self.diverged or self.tuning) and len(self.rows) < self.settings["epochs"]
+
+    def differences(self, other: dict[str, Any], ignored: Collection[str] = ()) -> dict[str, Any]:
+        """Its settings that decide a result, and are not those of `other`."""
+        try:
+            ours, theirs = (vars(from_record(x)) for x in (self.settings, other))
+        except DAMAGE as error:
+            raise UsageError(
+                f"The record of {self.line} is damaged, or from a newer release: {error}"
+            ) from error
+        counts = lambda name: name not in ignored and (name == "data" or name not in FREE)
+        return {name: ours[name] for name in filter(counts, ours) if ours[name] != theirs[name]}
+
 
 def last_name(path: str) -> str:
     """Also of `.`, which has none as it is written."""
@@ -55,9 +79,26 @@ def rounded(value: Any) -> Any:
     return float(f"{value:.6g}") if isinstance(value, float) else value
 
 
-def write(out: Path, records: list[Record]) -> None:
+def stored(out: Path) -> list[Record]:
+    """None are needed, but a damaged file is an error: writing over it would lose the rest."""
+    return _lines(out) if "records.jsonl" in names(out) else []
+
+
+def add(out: Path, new: list[Record]) -> list[Record]:
+    """Returns all of the folder's records. One is replaced only by as much of the same run."""
+    records = stored(out)
+    for record in new:
+        is_same = lambda old, new=record: (
+            (old.place, old.tuning) == (new.place, new.tuning) and not old.differences(new.settings)
+        )
+        index = next((i for i, old in enumerate(records) if is_same(old)), None)
+        if index is None:
+            records.append(record)
+        elif not record.is_unfinished or len(record.rows) >= len(records[index].rows):
+            records[index] = record
     lines = (json.dumps(vars(record), separators=(",", ":")) + "\n" for record in records)
     write_whole(out / "records.jsonl", "".join(lines))
+    return records
 
 
 def _parsed(line: str) -> Record:
@@ -70,6 +111,13 @@ def _parsed(line: str) -> Record:
 
 
 def read(out: Path) -> list[Record]:
+    records = _lines(out)
+    if all(record.tuning for record in records):
+        raise UsageError(f"There are no results in {out / 'records.jsonl'}")
+    return records
+
+
+def _lines(out: Path) -> list[Record]:
     path, records = out / "records.jsonl", []
     try:
         data = path.read_bytes()
@@ -83,6 +131,4 @@ def read(out: Path) -> list[Record]:
             raise UsageError(
                 f"Line {number} of {path} is damaged, or from a newer release: {error}"
             ) from error
-    if all(record.tuning for record in records):
-        raise UsageError(f"There are no results in {path}")
     return records

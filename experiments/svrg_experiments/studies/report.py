@@ -33,6 +33,9 @@ _NAMES = {
 
 def write(study: Study, records: list[Record], out: Path) -> None:
     write_whole(out / "table.md", markdown(study, records))
+    if flags := overlay.unlike_the_paper(study, records):
+        console.note(f"The paper's curves are left out, since it has another {', '.join(flags)}.")
+    study = overlay.if_like_the_paper(study, records)
     header, *rows = _table(study, _groups(study, records))
     console.table(header, rows, labels=header.index("line") + 1)
     console.say(f"{what_ran(records)}.")
@@ -47,9 +50,10 @@ def what_ran(records: list[Record]) -> str:
 
 
 def draw(study: Study, records: list[Record], path: Path) -> None:
-    groups = _groups(study, records)
-    seeds = len(next(iter(groups.values())))
-    spread = "one seed" if seeds == 1 else f"mean and deviation of {seeds} seeds"
+    study, groups = overlay.if_like_the_paper(study, records), _groups(study, records)
+    fewest, seeds = min(map(len, groups.values())), max(map(len, groups.values()))
+    count = seeds if fewest == seeds else f"{fewest} to {seeds}"
+    spread = "one seed" if seeds == 1 else f"mean and deviation of {count} seeds"
     if seeds > 1 and study.tracked_seed is not None:
         spread += "; gradient variance from one seed"
     title = f"{study.question}. {what_ran(records)} ({spread})"
@@ -73,7 +77,7 @@ def _columns(panels: int, views: int) -> int:
 
 
 def markdown(study: Study, records: list[Record]) -> str:
-    return as_markdown(_table(study, _groups(study, records)))
+    return as_markdown(_table(overlay.if_like_the_paper(study, records), _groups(study, records)))
 
 
 def as_markdown(table: list[list[str]]) -> str:
@@ -85,13 +89,23 @@ def _groups(study: Study, records: list[Record]) -> Groups:
     groups: Groups = {}
     for run in records:
         if not run.tuning:
-            groups.setdefault((run.panel, run.x, run.line), []).append(run)
+            groups.setdefault(run.place, []).append(run)
+    groups = {place: _comparable(runs) for place, runs in groups.items()}
     finished = [run for runs in groups.values() for run in runs if not run.diverged]
     if any((run.x is None) != (study.x is None) for run in records) or any(
         not _expected(study, run) <= {key for row in run.rows for key in row} for run in finished
     ):
         raise UsageError("These records are from another study. Name the one that made them")
     return groups
+
+
+def _comparable(runs: list[Record]) -> list[Record]:
+    """Of a line's runs, those that one mean may cover: at its latest rate, and furthest along."""
+    runs = [
+        run for run in runs if run.settings["learning_rate"] == runs[-1].settings["learning_rate"]
+    ]
+    longest = max(len(run.rows) for run in runs)
+    return [run for run in runs if not run.is_unfinished or len(run.rows) == longest]
 
 
 def _expected(study: Study, run: Record) -> set[str]:
@@ -144,7 +158,10 @@ def _table(study: Study, groups: Groups) -> list[list[str]]:
     def row(panel: str, x: float | None, line: str, runs: list[Record]) -> dict[str, str]:
         cells = {"panel": panel} if any(panel for panel, _, _ in groups) else {}
         cells |= {_name(study, study.x[0]): f"{x:g}"} if study.x else {}
-        cells |= {"line": line}
+        stopped = [len(run.rows) for run in runs if run.is_unfinished]
+        cells |= {"line": f"{line}, after epoch {stopped[0]}" if stopped else line}
+        if len(set(map(len, groups.values()))) > 1:
+            cells["seeds"] = str(len(runs))
         if study.tune:
             cells["rate"] = f"{runs[0].settings['learning_rate']:g}"
         if study.speed_up:

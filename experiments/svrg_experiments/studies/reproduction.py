@@ -74,7 +74,7 @@ _FLOWERS_LINES: Axis = {
 }
 _FLOWERS = replace(
     _SMALL_DATA,
-    question="Accuracy with the paper's recipe for Flowers-102",
+    question="Accuracy with the paper's recipe for its smallest data set",
     lines={**_FLOWERS_LINES, "baseline, 1200 epochs": {"method": "baseline", "epochs": 1200}},
     base={"preset": "convnext_femto-flowers", "eval_every": 30},
     quick={"lines": _FLOWERS_LINES},

@@ -43,11 +43,17 @@ def digest(settings: Settings) -> str:
     """Covers only what differs from the defaults, so that a new setting renames no folder."""
     # Stored folders are named without this one.
     changes = {k: v for k, v in settings.changes().items() if (k, v) != ("label_file", "none")}
+    changes.pop("label_encoding", None)  # A stored run may need it now. Its fingerprint guards it.
     return hashlib.sha256(json.dumps(changes, sort_keys=True).encode()).hexdigest()[:8]
 
 
 def attempt(
-    settings: Settings, out: Path, label: str, lines: int, resources: Resources = DEFAULT
+    settings: Settings,
+    out: Path,
+    label: str,
+    lines: int,
+    resources: Resources = DEFAULT,
+    stop_after: int | None = None,
 ) -> Outcome:
     """Runs or resumes. Among several runs, one that diverges is a result and not an error."""
     try:
@@ -57,6 +63,7 @@ def attempt(
             label=label,
             checkpoint_seconds=CHECKPOINT_SECONDS,
             lines=lines,
+            stop_after=stop_after,
             resources=resources,
         )
     except training.Diverged as error:
@@ -73,7 +80,7 @@ def check_data(cells: list[Cell]) -> None:
         data.identify(**dict(options))
 
 
-def in_folders(out: Path, resources: Resources = DEFAULT) -> Train:
+def in_folders(out: Path, resources: Resources = DEFAULT, stop_after: int | None = None) -> Train:
     """Each run gets a folder that is named by its settings, so it is trained only once."""
     outcomes: dict[Settings, Outcome] = {}
 
@@ -81,7 +88,7 @@ def in_folders(out: Path, resources: Resources = DEFAULT) -> Train:
         if settings not in outcomes:
             name = f"{settings.method}-{digest(dataclasses.replace(settings, seed=0))}"
             folder = out / "runs" / name / f"seed-{settings.seed}"
-            outcomes[settings] = attempt(settings, folder, label, lines=1, resources=resources)
+            outcomes[settings] = attempt(settings, folder, label, 1, resources, stop_after)
         return outcomes[settings]
 
     return train

@@ -72,7 +72,7 @@ SAVED = {
     "byte-order mark and CRLF": text().replace("\n", "\r\n").encode("utf-8-sig"),
     "CR": text().replace("\n", "\r"),
     "UTF-16": text().replace(",", "\t").encode("utf-16"),
-    "cp1252": text().encode("cp1252"),
+    "a long cell": text("file,label,note", "{i}.png,{label},x{i}").replace("x3", 200_000 * "y"),
     "decomposed": text().replace("ö", "o\u0308"),
     "blank rows": text().replace("\n", ",,\n\n,,\n"),
     "titles": "sep=,\nMy labels,\nMade in,2024\n\n" + text(),
@@ -303,6 +303,55 @@ def test_a_label_stays_as_it_was_written(labels, kind, tmp_path):
             csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
     train, val, _ = read(tmp_path)
     assert train | val == {i: row["label"] for i, row in enumerate(rows)}
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "line"),
+    [
+        ("windows-1252", "maçã", 3),
+        ("macintosh", "café", 3),
+        ("cp1250", "kůň", 3),
+        ("cp932", "竹", 3),
+        ("utf-16-le", "dog", 1),
+    ],
+)
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_an_encoding_with_no_mark_must_be_named(encoding, name, line, newline, tmp_path):
+    images(tmp_path)
+    write(
+        tmp_path,
+        {"labels.csv": text().replace("dög", name).replace("\n", newline).encode(encoding)},
+    )
+    with pytest.raises(
+        UsageError, match=f"Line {line} of .* not UTF-8 text: '[1f].*--label-encoding"
+    ):
+        read(tmp_path)
+    train, val, _ = read(tmp_path, label_encoding=encoding)
+    assert train | val == {i: label.replace("dög", name) for i, label in EXPECTED.items()}
+
+
+def test_a_byte_order_mark_wins_and_an_unknown_encoding_is_named(tmp_path):
+    images(tmp_path)
+    write(tmp_path, {"labels.csv": text().encode("utf-8-sig")})
+    train, val, _ = read(tmp_path, label_encoding="windows-1252")
+    assert train | val == EXPECTED
+    for name in ("ansi!", "hex"):
+        with pytest.raises(UsageError, match=f"--label-encoding {name} is unknown"):
+            read(tmp_path, label_encoding=name)
+
+
+@pytest.mark.parametrize("encoding", [None, "windows-1252"])
+def test_parquet_s_bytes_are_text_where_they_are_labels(encoding, tmp_path):
+    images(tmp_path)
+    labels = [label.encode(encoding or "utf-8") for label in LABELS]
+    names, pixels = [f"{i}.png".encode() for i in ALL], [bytes([255, 0x81, i]) for i in ALL]
+    table = pa.table({"file": names, "label": labels, "thumbnail": pixels})
+    pyarrow.parquet.write_table(table, tmp_path / "labels.parquet")
+    if encoding:
+        with pytest.raises(UsageError, match=r"label of 1\.png .* is not text.*--label-encoding"):
+            read(tmp_path)
+    train, val, _ = read(tmp_path, label_encoding=encoding)
+    assert train | val == EXPECTED
 
 
 def test_doubtful_labels_can_be_taken_as_written(tmp_path):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from svrg_experiments.data import TrainBatches, describe, load
+from svrg_experiments.data import LabelFile, TrainBatches, describe, load
 from tests.experiments.data.samples import contents, refusal
 
 pytest.importorskip("array_record", reason="TFDS installs ArrayRecord on Linux only")
@@ -42,7 +42,9 @@ def prepare(
         def _info(self):
             image = tfds.features.Image(shape=(None, None, channels))
             label = tfds.features.ClassLabel(names=["even", "odd"])
-            features = tfds.features.FeaturesDict(dict(zip(keys, (image, label), strict=False)))
+            features = tfds.features.FeaturesDict(
+                dict(zip(keys, (image, label, label), strict=False))
+            )
             return tfds.core.DatasetInfo(builder=self, features=features)
 
         def _split_generators(self, dl_manager):
@@ -50,7 +52,7 @@ def prepare(
 
         def _generate_examples(self, rows):
             for number, (image, label) in enumerate(rows):
-                yield number, dict(zip(keys, (io.BytesIO(image), label), strict=False))
+                yield number, dict(zip(keys, (io.BytesIO(image), label, 1 - label), strict=False))
 
     Builder.name = name
     builder = Builder(data_dir=root, file_format="array_record")
@@ -143,6 +145,20 @@ def test_withheld_labels_are_never_used(tmp_path):
     assert refusal("stl10", data_dir=str(tmp_path)) == (
         "There is no split test with labels. Pass another --val-split, from train, test in: stl10"
     )
+
+
+def test_label_column_chooses_among_two_class_labels(tmp_path):
+    prepare(tmp_path, "two", {"train": numbered(0, 10)}, keys=("image", "red", "other"))
+    options = lambda column: {"data_dir": str(tmp_path), "labels": LabelFile(label_column=column)}
+    for column in (None, "image"):
+        assert "--label-column with one of the class labels other, red" in refusal(
+            "tfds:two", **options(column)
+        )
+    red, other = (load("tfds:two", **options(x)) for x in ("red", "other"))
+    pixels, labels = contents(other, "train")
+    assert (1 - pixels[:, 0, 0, 0]).tolist() == labels
+    assert len(numbers(red, "train")) == 8
+    assert red.fingerprint != other.fingerprint
 
 
 def test_a_data_set_without_labels(tmp_path):

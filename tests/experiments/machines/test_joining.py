@@ -48,12 +48,15 @@ def test_a_mistake_in_the_flags(flags, message, command, tmp_path):
     [
         ({}, True),
         ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, False),  # As with --gpu-bind none.
+        ({"CUDA_VISIBLE_DEVICES": "2,3"}, True),  # Each of a node's four tasks is bound to two.
+        ({"CUDA_VISIBLE_DEVICES": "NoDevFiles"}, False),
+        ({"CUDA_VISIBLE_DEVICES": ""}, False),
         ({"SLURM_NTASKS": "2"}, False),
         ({"JAX_LOCAL_DEVICE_IDS": "0"}, False),
     ],
 )
-def test_slurm_s_gpus_per_task_is_refused_where_it_breaks(changes, is_refused, monkeypatch):
-    step = {"SLURM_NTASKS": "8", "SLURM_STEP_NUM_NODES": "2", "SLURM_GPUS_PER_TASK": "1"}
+def test_a_slurm_task_that_sees_too_few_gpus_is_refused(changes, is_refused, monkeypatch):
+    step = {"SLURM_NTASKS": "8", "SLURM_STEP_NUM_NODES": "2"}
     for name, value in (step | {"CUDA_VISIBLE_DEVICES": "0"} | changes).items():
         monkeypatch.setenv(name, value)
     with pytest.raises(UsageError, match="--gpus-per-node" if is_refused else "found no TPU pod"):

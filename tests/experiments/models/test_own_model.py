@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import types
 import typing
 
 import flax.linen as nn
@@ -15,7 +16,7 @@ from svrg_experiments import models
 from svrg_experiments.settings import MethodName
 from svrg_experiments.studies import design
 from svrg_experiments.studies.catalogue import STUDIES
-from svrg_experiments.training import muon
+from svrg_experiments.training import muon, programs
 from tests.experiments.commands.test_failing import after
 from tests.experiments.runs.test_train_command import curve
 
@@ -52,6 +53,51 @@ def test_it_trains_and_is_imported_only_when_named(name, command, tmp_path, monk
     assert OWN not in sys.modules
     scores = json.loads(command("eval --model", model, out))
     assert scores["loss"] == pytest.approx(curve(out)[-1]["val_loss"])
+
+
+EDITABLE = """
+import flax.linen as nn
+
+class Net(nn.Module):
+    classes: int
+
+    @nn.compact
+    def __call__(self, x, train):
+        x = nn.Dense(8, kernel_init=nn.initializers.normal(0.1))(x.reshape(len(x), -1))
+        x = nn.relu(nn.BatchNorm(not train, momentum=0.9)(x))
+        return nn.Dense(self.classes)(nn.Dropout(0.1, deterministic=not train)(x))
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "part"),
+    [
+        ("nn.relu", "nn.gelu", "output"),
+        ("Dropout(0.1", "Dropout(0.2", "output in training"),
+        ("momentum=0.9", "momentum=0.8", "running statistics"),
+        ("normal(0.1)", "normal(0.2)", "initialisation"),
+        ("x = nn.relu(", "x = 1.0 * nn.relu(  # The same.\n", None),
+    ],
+)
+def test_an_edited_model_is_not_taken_for_the_stored_one(
+    old, new, part, command, tmp_path, monkeypatch
+):
+    def compare(code, **options):
+        module = types.ModuleType("mine")
+        monkeypatch.setitem(sys.modules, "mine", module)
+        exec(code, vars(module))
+        programs._build.cache_clear()
+        return command(
+            f"compare --model mine:Net {SMALL} --methods baseline --out", tmp_path, **options
+        )
+
+    first, edited = compare(EDITABLE), EDITABLE.replace(old, new)
+    if part:
+        assert f"another model: its {part} differed" in compare(edited, fails=True)
+        record = json.loads((path := tmp_path / "baseline/settings.json").read_text())
+        del record["model_fingerprint"]  # As a run of an earlier release has none.
+        path.write_text(json.dumps(record))
+    assert compare(edited) == first
 
 
 def test_the_command_trains_where_nnx_cannot_be_imported(tmp_path):

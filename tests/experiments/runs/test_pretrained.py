@@ -151,6 +151,19 @@ def configure(folder, top=(), **images):
     (folder / "config.json").write_text(json.dumps(config | dict(top)))
 
 
+def test_images_get_the_size_of_the_weights_unless_a_flag_or_a_stored_run_has_one(
+    line, command, tmp_path
+):
+    shape = lambda out: json.loads((tmp_path / out / "settings.json").read_text())["image_shape"]
+    command(line)
+    configure(tmp_path, input_size=[3, 16, 16])
+    command(line, "--epochs", 2)
+    command(line, "--out", "new")
+    command(line, "--out", "flag", "--image-size", 8)
+    command(line, "--out", "next", "--init-from", "new")
+    assert [shape(out)[0] for out in ("run", "new", "flag", "next")] == [12, 16, 8, 16]
+
+
 def test_the_folder_s_crop_and_interpolation_are_followed(line, command, tmp_path):
     configure(tmp_path, {"model_args": {"drop_rate": 0.1}}, crop_pct=0.5, interpolation="nearest")
     command(line, "--init-from", ".")
@@ -174,6 +187,7 @@ def test_the_folder_s_crop_and_interpolation_are_followed(line, command, tmp_pat
         ({"architecture": "convnext_femto"}, {}, "Pass --model convnext_femto"),
         ({"model_args": [1]}, {}, "Cannot read"),
         ({}, {"crop_mode": "squash"}, "pass --centre-share"),
+        ({}, {"input_size": [3, 16, 24]}, "pass --image-size"),
         ({}, {"crop_pct": 1.15}, "pass --centre-share"),
         ({}, {"interpolation": "hamming"}, "pass --resample"),
     ],

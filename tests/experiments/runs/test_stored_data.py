@@ -49,6 +49,20 @@ def test_an_old_run_opens_and_resumes_with_the_flags_that_it_names(change, comma
     assert json.loads(command("eval", run))["epoch"] == 2
 
 
+def test_a_run_whose_label_file_was_taken_for_windows_1252(command, tmp_path):
+    write(tmp_path / "data", "{i}.png")
+    rows = (f"{i}.png,{('thé', 'eau')[i % 2]}" for i in range(32))
+    (tmp_path / "data/labels.csv").write_text("\n".join(["file,label", *rows]), "cp1252")
+    line, run = f"{LINE} --data {tmp_path}/data --out {tmp_path}/run --epochs", tmp_path / "run"
+    command(line, 1, "--label-encoding", "cp1252")
+    record = json.loads((run / "settings.json").read_text())
+    del record["settings"]["label_encoding"]
+    (run / "settings.json").write_text(json.dumps(record))
+    assert json.loads(command("eval", run))["epoch"] == 1
+    assert "as it did, pass --label-encoding windows-1252" in command(line, 2, fails=True)
+    command(line, 2, "--label-encoding", "windows-1252")
+
+
 def test_other_images_of_the_same_size_are_other_data(command, tmp_path):
     write(tmp_path / "data", "{c}/{i}.bmp")
     line = f"{LINE} --data {tmp_path}/data --out {tmp_path}/run --epochs"

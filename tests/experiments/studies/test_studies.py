@@ -8,23 +8,31 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from examples import study as examples
 from PIL import Image
 
 from svrg_experiments import models, plots
 from svrg_experiments.data.sources.presets import PRESETS
 from svrg_experiments.errors import UsageError
-from svrg_experiments.studies import design, records, report, runner, speed_up
+from svrg_experiments.studies import additions, design, overlay, records, report, runner, speed_up
 from svrg_experiments.studies.catalogue import GROUPS, STUDIES
 from svrg_experiments.training.trainer import Trainer
 from tests.experiments.data.samples import write_classes
 
 STORED = Path(__file__).parents[1] / "stored" / "study-v1"
+RESULTS = Path(__file__).parents[3] / "experiments" / "results"
 
 
 @pytest.fixture(scope="module")
-def out(tmp_path_factory):
-    """One folder for all studies, so that a run that two of them share is trained once."""
+def shared(tmp_path_factory):
     return tmp_path_factory.mktemp("studies")
+
+
+@pytest.fixture
+def out(shared):
+    """One folder for all studies, so that a run that two of them share is trained once."""
+    (shared / "records.jsonl").unlink(missing_ok=True)
+    return shared
 
 
 def read(out):
@@ -57,6 +65,87 @@ def test_mean_and_deviation_over_seeds_and_resuming(command, out, monkeypatch):
     assert row[2] == f"{statistics.mean(losses):#.4g} ± {statistics.stdev(losses):.2g}"
     monkeypatch.delattr(Trainer, "epoch")
     assert command(line, out) == first
+
+
+NARROW = "study mlp-methods --quick --only baseline"
+
+
+def test_a_narrower_study_adds_to_the_records_and_shows_them_all(command, tmp_path):
+    command("study mlp-methods --quick --only baseline adaptive --seeds 0 1 --out", tmp_path)
+    before = read(tmp_path)[0]
+    shutil.rmtree(tmp_path / "runs")  # As in a clone.
+    command(f"{NARROW} --seeds 1 7 --out", tmp_path)
+    after, table = read(tmp_path)
+    places = lambda runs: [(run["line"], run["settings"]["seed"]) for run in runs]
+    assert places(after) == [*places(before), ("baseline", 7)]
+    assert [after[i] for i in (0, 2, 3)] == [before[i] for i in (0, 2, 3)]
+    assert [row[1:3] for row in table] == [["baseline", "3"], ["adaptive", "2"]]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{NARROW} --epochs 3", "records of baseline with --epochs 2 (now 3)"),
+        ("study mlp-methods --quick --only adaptive --batch-size 32", "--batch-size 64 (now 32)"),
+        ("study alpha0 --quick", "records of another study"),
+        (NARROW, "Line 2 of"),
+    ],
+)
+def test_records_that_do_not_go_together_are_refused_before_training(
+    line, message, command, tmp_path, monkeypatch
+):
+    command(f"{NARROW} --seeds 0 --out", tmp_path)
+    path = tmp_path / "records.jsonl"
+    path.write_text(before := path.read_text() + ("{" if line == NARROW else ""))
+    monkeypatch.delattr(Trainer, "begin")
+    assert message in command(f"{line} --out", tmp_path, fails=True)
+    assert path.read_text() == before
+
+
+@pytest.mark.parametrize(
+    "name", sorted(path.parent.name for path in RESULTS.glob("*/records.jsonl"))
+)
+def test_a_committed_study_takes_more_runs_of_itself(name):
+    study = (STUDIES | examples.STUDIES)[name]
+    data = {"data": records.read(RESULTS / name)[0].settings["data"]}
+    additions.check(study, study, data, RESULTS / name)
+    with pytest.raises(UsageError, match="--label-noise"):
+        additions.check(study, study, data | {"label_noise": 0.1}, RESULTS / name)
+
+
+def test_the_first_epochs_are_those_of_the_whole_run_which_goes_on_later(command, tmp_path):
+    line = "study alpha0 --quick --seeds 0 --only alpha 0.2 --epochs 4 --eval-every 4 --out"
+    curve = lambda out: [row | {"seconds": 0} for row in read(out)[0][0]["rows"]]
+    command(line, tmp_path / "whole")
+    assert "alpha, after epoch 2" in command(line, tmp_path / "parts", "--stop-after", 2)
+    first, second = curve(tmp_path / "parts")
+    assert first == curve(tmp_path / "whole")[0]
+    assert second.items() > curve(tmp_path / "whole")[1].items()  # It was also evaluated.
+    command(line, tmp_path / "parts")
+    shutil.rmtree(tmp_path / "parts" / "runs")
+    command(line, tmp_path / "parts", "--stop-after", 1)  # It must not replace the whole run.
+    assert curve(tmp_path / "parts") == curve(tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    ("changes", "share", "flags"),
+    [
+        ({"seed": 5, "data": "my-cifar", "eval_every": 1}, 1, []),
+        ({"epochs": 3}, 1, ["--epochs"]),
+        ({"train_examples": 5000}, 0.1, ["--train-examples"]),
+        ({"data": "digits"}, 0.02, ["--data"]),
+    ],
+)
+def test_only_the_paper_s_settings_are_compared_with_the_paper(changes, share, flags):
+    def changed(run):
+        spent = lambda row: {"gradient_evaluations": share * row["gradient_evaluations"]}
+        rows = [row | spent(row) for row in run.rows[:3]]
+        return dataclasses.replace(run, settings=run.settings | changes, rows=rows)
+
+    study = dataclasses.replace(STUDIES["paper-curves"], metrics=("batch_loss",))
+    runs = list(map(changed, records.read(RESULTS / "paper-curves")))
+    assert overlay.unlike_the_paper(study, runs) == flags
+    assert ("mean gap" in report.markdown(study, runs)) == (not flags)
 
 
 def test_a_released_study_is_redrawn_and_its_folders_keep_their_names(command, tmp_path):
@@ -307,6 +396,7 @@ def test_full_scale_cells_follow_the_paper():
         ("study models --model mlp4", "varies --model itself"),
         ("study alpha0 --only svrg", "--only has no 'svrg'"),
         ("study alpha0 --redraw --epochs 3", "takes only --out"),
+        ("study equal-cost --stop-after 1", "goes by final losses"),
         ("study alpha0 --seeds 1 1", "different numbers"),
     ],
 )

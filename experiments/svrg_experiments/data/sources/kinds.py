@@ -50,7 +50,10 @@ def is_path(data: str) -> bool:
 def open_source(request: Request) -> Source:
     for kind in KINDS:
         if kind.matches(request.data):
-            if kind.open is not open_folder and request.labels not in (FOUND, LabelFile(NONE)):
+            labels = request.labels
+            if kind.open is open_tfds:  # Its features are its columns.
+                labels = labels._replace(label_column=None)
+            if kind.open is not open_folder and labels not in (FOUND, LabelFile(NONE)):
                 raise UsageError(f"A label file needs a folder of images, and not: {request.data}")
             return kind.open(request)
     if os.path.isfile(os.path.expanduser(request.data)):

@@ -71,6 +71,7 @@ class LabelFile(NamedTuple):
     file_column: str | None = None
     label_column: str | None = None
     split_column: str | None = None
+    label_encoding: str | None = None
 
 
 FOUND = LabelFile()
@@ -100,3 +101,10 @@ class Request:
             value, least = getattr(self, name), 2 if name == "classes" else 1
             if value is not None and value < least:
                 raise UsageError(f"--{name.replace('_', '-')} must be {least} or more, not {value}")
+        try:
+            "a".encode(self.labels.label_encoding or "utf-8")
+        except (LookupError, ValueError) as error:
+            raise UsageError(
+                f"--label-encoding {self.labels.label_encoding} is unknown. Use a name such as "
+                "windows-1252 or macintosh"
+            ) from error

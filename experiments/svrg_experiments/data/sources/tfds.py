@@ -30,6 +30,7 @@ class _Schema:
     label_key: str
     channels: int
     class_names: tuple[str, ...]
+    has_usual_labels: bool
 
 
 class RecordExamples:
@@ -43,6 +44,8 @@ class RecordExamples:
         info = builder.info
         sizes = [info.splits[part].num_bytes for part in split.split("+")]
         self._signature = f"{info.full_name} {split} {sizes}".encode()
+        if not schema.has_usual_labels:
+            self._signature += schema.label_key.encode()
         try:
             # ArrayRecord's own reader, which a worker can unpickle without the rest of TFDS.
             self._records = builder.as_data_source(
@@ -144,7 +147,7 @@ def _open_builder(name: str, request: Request) -> tuple[Any, _Schema]:
             f"{folder} is not in the ArrayRecord format; move it away or choose another "
             f"--data-dir, then {_how_to_prepare(name, root)}"
         )
-    return builder, _read_schema(builder)
+    return builder, _read_schema(builder, request.labels.label_column)
 
 
 def _find_prepared(name: str, root: Path) -> Path | None:
@@ -174,26 +177,34 @@ def _how_to_prepare(name: str, root: str) -> str:
     return f"run: pip install 'svrg-optax[prepare]' && python -c {shlex.quote(code)}"
 
 
-def _read_schema(builder: Any) -> _Schema:
+def _read_schema(builder: Any, label_column: str | None) -> _Schema:
     import tensorflow_datasets as tfds
 
     info = builder.info
     features = dict(info.features.items()) if hasattr(info.features, "items") else {}
 
-    def find(kind: type, usual: str) -> str:
-        keys = [key for key, feature in features.items() if isinstance(feature, kind)]
-        preferred = [key for key in (*(info.supervised_keys or ()), usual) if key in keys]
-        if preferred or len(keys) == 1:
-            return (preferred or keys)[0]
+    of_kind = lambda kind: [key for key, feature in features.items() if isinstance(feature, kind)]
+
+    def usual(keys: list[str], name: str) -> str | None:
+        preferred = [key for key in (*(info.supervised_keys or ()), name) if key in keys]
+        return (preferred or keys)[0] if preferred or len(keys) == 1 else None
+
+    labels = of_kind(tfds.features.ClassLabel)
+    image_key = usual(of_kind(tfds.features.Image), "image")
+    if image_key is None or not labels:
         raise UsageError(
-            f"Expected one {kind.__name__} feature among {', '.join(sorted(features))}: "
+            f"Expected one {'ClassLabel' if image_key else 'Image'} feature among "
+            f"{', '.join(sorted(features))}: {builder.data_dir}"
+        )
+    label_key = label_column or usual(labels, "label")
+    if label_key is None or label_key not in labels:
+        raise UsageError(
+            f"Pass --label-column with one of the class labels {', '.join(sorted(labels))}, for: "
             f"{builder.data_dir}"
         )
-
-    image_key = find(tfds.features.Image, "image")
-    label_key = find(tfds.features.ClassLabel, "label")
     if features[image_key].np_dtype not in (np.uint8, np.uint16):
         # TFDS packs the bytes of each float into an RGBA pixel, which would decode as colours.
         raise UsageError(f"Floating-point images are not supported: {builder.data_dir}")
     channels = 1 if features[image_key].shape[-1] == 1 else 3
-    return _Schema(image_key, label_key, channels, tuple(features[label_key].names))
+    names = tuple(features[label_key].names)
+    return _Schema(image_key, label_key, channels, names, label_key == usual(labels, "label"))

@@ -49,13 +49,17 @@ def listing(root: Folder, request: Request, *, needed: bool) -> Listing | None:
         likely = [
             x for x in nearby if _SAYS_LABELS.search(os.path.basename(x)) and x not in harmless
         ]
-        if given == FOUND and not (needed and likely):
+        is_sought = given._replace(label_encoding=None) != FOUND
+        if not is_sought and not (needed and likely):
             return None
         raise UsageError(
             f"A label file is a table ({', '.join(_TABLES)}). There are no rows with an image's "
-            f"name and a label in: {some((likely if given == FOUND else paths) or [root.path])}"
+            f"name and a label in: {some((paths if is_sought else likely) or [root.path])}"
         )
     heading, labels = found[0], list(map(composed, found[1]))
+    for row, label in zip(rows, labels, strict=True):
+        if not tables.is_text(label):
+            raise UsageError(f"The label of {row.where} is not text. {tables.NAME_THE_ENCODING}")
     notes = [f"The labels are from the column {heading} of {some(paths)}."]
     if cause := columns.unlike_classes(labels):
         if not given.label_column:
@@ -97,8 +101,9 @@ def _merged(
     rows: list[_Row] = []
     merged: columns.Columns = {}
     taken, spellings = set[str | None](), dict[str, str]()
+    encoding = request.labels.label_encoding or "UTF-8"
     for path in paths:
-        table = tables.read(path, images.knows, columns.is_heading)
+        table = tables.read(path, encoding, images.knows, columns.is_heading)
         if (names := columns.of_files(table, images, request.labels.file_column)) is None:
             continue
         split_column, named = columns.of_splits(table, request.labels.split_column)

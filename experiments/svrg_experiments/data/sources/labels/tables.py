@@ -1,5 +1,6 @@
 """Reads a label file into named columns of text."""
 
+import codecs
 import csv
 import io
 import json
@@ -9,12 +10,17 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import charset_normalizer
+import webencodings
 
 from svrg_experiments.data.sources.tree import is_image
 from svrg_experiments.errors import DAMAGE, UsageError
 
-_CODES = ["utf_8", "utf_16", "cp1252"]
+NAME_THE_ENCODING = (
+    "Save it as UTF-8 (CSV UTF-8 in Excel), or name its encoding with --label-encoding. The usual "
+    "ones are windows-1252 (Western), windows-1250 (Central European), windows-1251 (Cyrillic), "
+    "macintosh, cp932 (Japanese) and gbk (Chinese)"
+)
+_LONGEST_CELL = 2**31 - 1
 _SEPARATORS = ",;\t| "
 _SAMPLED_ROWS = 200
 
@@ -27,8 +33,9 @@ class Table(NamedTuple):
     lines: list[int]  # Of each row, from 1.
 
 
-def read(path: str, is_known: Test, is_heading: Test) -> Table:
+def read(path: str, encoding: str, is_known: Test, is_heading: Test) -> Table:
     """`is_known` says whether a cell names an image. Text without such a cell has no columns."""
+    usual_limit = csv.field_size_limit(_LONGEST_CELL)
     try:
         if path.lower().endswith(".parquet"):
             import pyarrow.parquet
@@ -36,17 +43,19 @@ def read(path: str, is_known: Test, is_heading: Test) -> Table:
             with open(path, "rb") as file:
                 records = dict(enumerate(pyarrow.parquet.read_table(file).to_pylist(), 1))
         elif path.lower().endswith(".jsonl"):
-            lines = enumerate(io.StringIO(_text(path), newline=None), 1)
+            lines = enumerate(io.StringIO(_text(path, encoding), newline=None), 1)
             records = {n: _record(line, n, path) for n, line in lines if line.strip()}
         else:
-            return _from_text(path, is_known, is_heading)
+            return _from_text(_text(path, encoding), path, is_known, is_heading)
+        names = dict.fromkeys(name for record in records.values() for name in record)
+        columns = {name: [_cell(x.get(name), encoding) for x in records.values()] for name in names}
+        return Table(path, columns, list(records))
     except UsageError:
         raise
     except (OSError, ValueError, csv.Error) as error:
         raise UsageError(f"Cannot read the label file ({error}): {path}") from error
-    names = dict.fromkeys(name for record in records.values() for name in record)
-    columns = {name: [_cell(x.get(name)) for x in records.values()] for name in names}
-    return Table(path, columns, list(records))
+    finally:
+        csv.field_size_limit(usual_limit)
 
 
 def _record(line: str, number: int, path: str) -> dict[str, Any]:
@@ -56,29 +65,38 @@ def _record(line: str, number: int, path: str) -> dict[str, Any]:
         raise UsageError(f"Line {number} is not a JSON object, in: {path}") from error
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, encoding: str) -> str:
     """Parquet's missing number is NaN, which differs from itself."""
+    if isinstance(value, bytes):  # It may be a whole image, so only a label has to be text.
+        value = value.decode(encoding, "surrogateescape")
     return "" if value is None or value != value else str(value).strip()
 
 
-def _text(path: str) -> str:
-    """Unicode whatever it spells, or else Excel's Western code page if it spells words.
+def is_text(cell: str) -> bool:
+    """False for bytes of a Parquet file that could not be decoded."""
+    return not any("\udc80" <= character <= "\udcff" for character in cell)
 
-    A table has too few words to tell other code pages apart.
-    """
-    found = charset_normalizer.from_bytes(
-        Path(path).read_bytes(), cp_isolation=_CODES, threshold=99
+
+def _text(path: str, encoding: str) -> str:
+    """A byte-order mark wins over `encoding`."""
+    content, usual = (
+        Path(path).read_bytes(),
+        webencodings.Encoding(encoding, codecs.lookup(encoding)),
     )
-    texts = [x for x in found if x.encoding != "cp1252"] or [x for x in found if x.chaos < 0.03]
-    if not texts:
-        raise UsageError(
-            f"Cannot decode the label file. Save it as UTF-8 (CSV UTF-8 in Excel): {path}"
-        )
-    return str(texts[0])
+    try:
+        text, flaw = webencodings.decode(content, usual, "strict")[0], "\0"
+    except UnicodeDecodeError:
+        text, flaw = webencodings.decode(content, usual, "replace")[0], "\ufffd"
+    if flaw not in text:  # No text has a NUL. UTF-16 without its mark has many.
+        return text
+    number, line = next(x for x in enumerate(io.StringIO(text, newline=None), 1) if flaw in x[1])
+    raise UsageError(
+        f"Line {number} of {path} is not {encoding} text: {line.strip()[:80]!r}. "
+        + NAME_THE_ENCODING
+    )
 
 
-def _from_text(path: str, is_known: Test, is_heading: Test) -> Table:
-    text = _text(path)
+def _from_text(text: str, path: str, is_known: Test, is_heading: Test) -> Table:
     is_data = lambda cells: len(cells) > 1 and any(is_known(x) or is_image(x) for x in cells)
     is_titled = lambda cells: any(map(is_heading, cells)) and not any(map(is_image, cells))
 
