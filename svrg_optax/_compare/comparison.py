@@ -70,7 +70,9 @@ class Comparison:
         return notes
 
     def _verdict(self) -> list[str]:
-        return [f"By {self._criterion}:", *verdict.lines(self._results, self._criterion)]
+        better = "higher" if self._criterion.higher_is_better else "lower"
+        heading = f"By {self._criterion}, where {better} is better:"
+        return [heading, *verdict.lines(self._results, self._criterion)]
 
 
 def _final(result: Result, column: Criterion) -> tuple[float, float]:
@@ -85,6 +87,7 @@ def _cell(result: Result, column: Criterion) -> str:
     mean, spread = _final(result, column)
     if math.isinf(mean):
         return "diverged"
+    spread = 0 if spread < 1e-6 * abs(mean) else spread  # It is only rounding.
     return f"{mean:.4g} ± {spread:.2g}" if len(result.runs) > 1 else f"{mean:.4g}"
 
 

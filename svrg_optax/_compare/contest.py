@@ -90,8 +90,7 @@ def compare(
     alphas = [] if methods and not np.size(alphas) else _positive("alphas", alphas)
     for size in _positive("windows", [1 if window is None else window for window in windows]):
         checks.positive_integer("windows", size)
-    if hasattr(optimizer, "update") or not callable(optimizer):
-        raise TypeError("`optimizer` must be a function: `lambda rate, steps: optax.adamw(rate)`.")
+    _check_optimizer(optimizer)
     for name, function in {"evaluate": evaluate, "tune_on": tune_on}.items():
         if not (function is None or callable(function)):
             raise TypeError(f"`{name}` must be a function, got {function!r}.")
@@ -100,7 +99,8 @@ def compare(
     if len(data.order) < 2 * batch_size:
         raise ValueError(
             f"SVRG needs two batches, and `data` has {len(data.order)} examples. "
-            "Lower `batch_size`."
+            "Lower `batch_size`. If axis 0 counts batches, merge it with axis 1: `compare` takes "
+            "examples, and makes its own batches."
         )
 
     loss = Loss(
@@ -172,6 +172,16 @@ def _lineup(
         )
     fits = all(size(x) <= formats.MAX_BYTES for x in cached if x.cost == 2)
     return cached if fits else make(cost=3)
+
+
+def _check_optimizer(optimizer: Any) -> None:
+    """`optax.adamw` itself can be called too, but would take the steps for its momentum."""
+    module = getattr(getattr(optimizer, "func", optimizer), "__module__", None) or ""
+    if hasattr(optimizer, "update") or not callable(optimizer) or module.startswith("optax."):
+        raise TypeError(
+            "`optimizer` must be a function of the rate and the number of steps, such as "
+            "`lambda rate, steps: optax.adamw(rate)`."
+        )
 
 
 def _as_function(start: Any) -> Callable[[jax.Array], Any]:

@@ -12,6 +12,7 @@ import numpy as np
 import optax
 
 from svrg_optax._base import precision
+from svrg_optax._chain import states
 from svrg_optax._compare import examples, variance
 from svrg_optax._compare.contenders import Contender, Shape
 from svrg_optax._compare.examples import Examples
@@ -20,6 +21,7 @@ from svrg_optax._epoch.entry import train_epoch
 from svrg_optax._passes import arguments, summing
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss
+from svrg_optax._svrg.windowed import WindowedSVRGState
 
 TUNING_SEED = 0  # The reported ones count from 1.
 
@@ -160,7 +162,13 @@ class Problem:
         )
 
     def _init_of(self, shape: Shape, rate: Any, params: Any) -> Any:
-        return self._tx(shape, rate, 0.0, None, 0).init(params)
+        opt_state = self._tx(shape, rate, 0.0, None, 0).init(params)
+        if states.holds(opt_state[1], states.SVRGState | states.SAGAState | WindowedSVRGState):
+            raise ValueError(
+                "`optimizer` must make the base optimizer alone. Take SVRG or SAGA out of it: "
+                "`compare` adds them, as `alphas` and `methods` say."
+            )
+        return opt_state
 
     def _train_on(
         self,
@@ -237,15 +245,15 @@ def _epochs_to_measure(contender: Contender) -> set[int]:
 def _to_evaluate(carry: _Carry) -> Model:
     """A schedule-free optimizer trains at other parameters than those that it ends with."""
     is_free = lambda node: isinstance(node, optax.contrib.ScheduleFreeState)
-    states = list(filter(is_free, jax.tree.leaves(carry.opt_state, is_leaf=is_free)))
-    if not states:
+    found = list(filter(is_free, jax.tree.leaves(carry.opt_state, is_leaf=is_free)))
+    if not found:
         return Model(carry.params, carry.state)
-    if len(states) > 1 or len(jax.tree.leaves(states[0].z)) < len(jax.tree.leaves(carry.params)):
+    if len(found) > 1 or len(jax.tree.leaves(found[0].z)) < len(jax.tree.leaves(carry.params)):
         raise ValueError(
             "`compare` cannot score a schedule-free optimizer that trains only some of the "
             "parameters. Put `optax.contrib.schedule_free` around the whole optimizer."
         )
-    averaged = optax.contrib.schedule_free_eval_params(states[0], carry.params)
+    averaged = optax.contrib.schedule_free_eval_params(found[0], carry.params)
     keep = lambda new, old: new.astype(old.dtype) if precision.is_inexact(old) else old
     return Model(jax.tree.map(keep, averaged, carry.params), carry.state)
 

@@ -35,6 +35,7 @@ class Criterion(NamedTuple):
 
     metric: str | None
     held_out: bool = False
+    higher_is_better: bool = False
 
     def __str__(self) -> str:
         if self.metric is None:
@@ -47,7 +48,7 @@ class Criterion(NamedTuple):
 
 
 def criterion(tune_on: Callable[..., Any], point: Point) -> Criterion:
-    """Calls `tune_on`, and notes which metrics it reads."""
+    """Calls `tune_on`, and notes which metrics it reads, and which way it wants one to go."""
     read = set()
 
     def watched(metrics: dict[str, float] | None, held_out: bool) -> Any:
@@ -66,7 +67,15 @@ def criterion(tune_on: Callable[..., Any], point: Point) -> Criterion:
             f"`tune_on(metrics, held_out_metrics)` must give a number, but raised {error!r}. The "
             f"metrics are {list(point.metrics)}, and the held-out ones {held_out}."
         ) from error
-    return read.pop() if len(read) == 1 else Criterion(None)
+    if len(read) != 1:
+        return Criterion(None)
+    (found,) = read
+
+    def score(value: float) -> float:
+        both = (each and dict.fromkeys(each, value) for each in (point.metrics, point.held_out))
+        return tune_on(*both)
+
+    return found._replace(higher_is_better=bool(score(0.75) < score(0.25)))
 
 
 def lines(results: list[Result], shown: Criterion) -> list[str]:
@@ -94,8 +103,10 @@ def _best_duel(duels: list[tuple[Result, Result]], shown: Criterion) -> str:
 
     first, second = sorted(min(duels, key=deficit), key=lambda result: np.mean(result.scores))
     (a, b), winner, other = _numbers(first, second, shown), _name(first), _name(second)
-    if math.isinf(max(first.scores)):
+    if _diverged(first) and _diverged(second):
         return f"{winner} and {other} both diverged. Try lower `rates`."
+    if math.isinf(max(first.scores)):
+        return f"not known, since `tune_on` is not finite for {winner} or {other}."
     if math.isinf(max(second.scores)):
         return f"{winner} wins with {a}, since {other} diverged."
     if not _differ(np.array(first.scores), np.array(second.scores)):
@@ -103,6 +114,12 @@ def _best_duel(duels: list[tuple[Result, Result]], shown: Criterion) -> str:
     if len(first.scores) == 1:
         return f"{winner} leads, {a} against {b} for {other}, on one seed, which may be chance."
     return f"{winner} wins, {a} against {b} for {other}."
+
+
+def _diverged(result: Result) -> bool:
+    """A run may blow up and stay finite. It then ends above its start."""
+    losses = ([point.metrics["loss"] for point in run.points] for run in result.runs)
+    return any(not last <= first + _ROUNDING * abs(first) for first, *_, last in losses)
 
 
 def _differ(lower: np.ndarray, higher: np.ndarray) -> bool:

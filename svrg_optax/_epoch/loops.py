@@ -51,7 +51,7 @@ def over_a_loader(step: Step, partitioning: Partitioning) -> Loop:
             if len(outputs) > _AHEAD and not isinstance(output[0], jax.core.Tracer):
                 outputs[-1 - _AHEAD][0].block_until_ready()  # The device still has later steps.
         if not outputs:
-            raise ValueError(NO_BATCHES)
+            raise ValueError(f"{NO_BATCHES} A loader must start again in each `for` loop.")
         return carry, _stacked(outputs)
 
     return loop

@@ -1,5 +1,6 @@
 """`compare` on problems whose runs have closed forms."""
 
+import functools
 import math
 import pickle
 import time
@@ -144,7 +145,7 @@ def test_tune_on_chooses_the_rate_and_what_the_verdict_is_about():
     assert result.rows[0]["loss"] == pytest.approx(0.99**8)
     short, long = (0.99**steps - 0.9 for steps in (4, 8))
     assert str(result).splitlines()[-3::2] == [
-        "By held-out closeness:",
+        "By held-out closeness, where higher is better:",
         f"Same compute: the base optimizer wins, {-long:.3g} against {-short:.3g} for α-SVRG 1.",
     ]
 
@@ -302,7 +303,10 @@ def verdict_on(**scores):
         tuning, *finals = scores[
             "longer" if contender.shape.epochs > 1 else contender.shape.method.split()[0]
         ]
-        made = [runs.Run([runs.Point(1, {"loss": x}, None)], 0, None, {}) for x in finals]
+        made = [
+            runs.Run([runs.Point(0, {"loss": y}, None) for y in (9, x)], 0, None, {})
+            for x in finals
+        ]
         return verdict.Result(contender, 0.1, False, tuning, 1, 1, made, finals)
 
     lineup = contenders.lineup([1], [None], [x for x in scores if "saga" in x], 1, 1, cost=2)
@@ -331,6 +335,11 @@ def test_the_verdict_compares_seed_by_seed(alpha, steps):
     assert lines[0] == f"Same number of steps: {steps}"
 
 
+def test_a_run_that_ends_above_its_start_wins_nothing():
+    lines = verdict_on(base=[0, math.inf], alpha=[0, 1e19], longer=[0, 1e20])
+    assert all(line.endswith("both diverged. Try lower `rates`.") for line in lines)
+
+
 def test_each_line_has_the_challenger_that_the_tuning_seed_favours():
     assert verdict_on(base=[4, 4], alpha=[2, 3], adaptive_saga=[3, 2], longer=[1.5, 1.5]) == [
         "Same number of steps: α-SVRG 1 leads, 3.00 against 4.00 for the base optimizer, on one "
@@ -350,6 +359,9 @@ def test_each_line_has_the_challenger_that_the_tuning_seed_favours():
         ({"optimizer": optax.sgd(0.1)}, "`optimizer` must be a function"),
         ({"data": (NOISY, NOISY[1:])}, "must share one leading length"),
         ({"held_out": NOISY[:0]}, "`held_out` has no examples"),
+        ({"optimizer": optax.adamw}, "function of the rate and the number of steps"),
+        ({"optimizer": functools.partial(optax.sgd, nesterov=True)}, "and the number of steps"),
+        ({"optimizer": lambda *_: svrg.alpha_svrg(1.0)}, "the base optimizer alone"),
         ({"methods": ["saga"]}, "`methods` must be a list of names from"),
         ({"methods": "svrg"}, "`methods` must be a list of names from"),
         ({"evaluate": lambda p, x: p}, "`evaluate` must return a dict of numbers"),

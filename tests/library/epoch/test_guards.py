@@ -1,5 +1,7 @@
 """What an epoch must get right or refuse, on a stack and on a loader alike."""
 
+import warnings
+
 import equinox as eqx
 import flax.linen as nn
 import jax
@@ -17,8 +19,10 @@ from tests.library.oracles import assert_close
 
 
 @pytest.fixture(params=[True, False], ids=["stack", "loader"])
-def epoch(request):
+def epoch(request, _strict):
     """Runs one epoch over a list of batches, given as a stack or as it is."""
+    # An older JAX says so when a first step changes a dtype, and cannot work in place.
+    warnings.filterwarnings("ignore", "Some donated buffers were not usable")
     given = oracles.stacked if request.param else list
 
     def run(loss, tx, params, batches, *args, key=None, snapshot_batches=None, **options):

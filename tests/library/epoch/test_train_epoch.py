@@ -204,7 +204,7 @@ def test_a_stack_that_is_sharded_along_its_batches_on_an_explicit_mesh(sizes, ca
     params, batches = oracles.problem(sizes)
     expected = oracles.expected_run(oracles.Fixed(0.6), SGD, params, batches)
     with jax.set_mesh(EXPLICIT):
-        stack = jax.device_put(stacked(batches), P("batch"))
+        params, stack = jax.device_put(params, P()), jax.device_put(stacked(batches), P("batch"))
         assert_close(two_epochs(TX, params, stack, cached=cached)[0], expected)
 
 
