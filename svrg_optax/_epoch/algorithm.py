@@ -9,6 +9,7 @@
 `tx.update` computes the last two lines, from the two gradients that `step` gives it.
 """
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -37,6 +38,10 @@ class Carry(NamedTuple):
     state: Any  # The model's.
     last_loss: Any  # Of the last batch that had any weight.
 
+    @classmethod
+    def first(cls, start: Inputs, opt_state: optax.OptState) -> "Carry":
+        return cls(start.params, opt_state, start.state, last_loss=np.zeros(()))
+
 
 class Reads(NamedTuple):
     """The batches of the snapshot's pass, and those of the steps."""
@@ -55,19 +60,16 @@ class Outcome(NamedTuple):
 
 
 def epoch(
-    snapshot_pass: SnapshotPass,
-    loop: loops.Loop,
-    start: Inputs,
-    opt_state: optax.OptState,
-    reads: Reads,
+    snapshot_pass: SnapshotPass, loop: loops.Loop, start: Inputs, carry: Carry, reads: Reads
 ) -> Outcome:
+    """`carry` is `Carry.first`, and is donated."""
     cache, findings, accepted = None, Findings(), None
-    if optimizers.needs(opt_state).snapshot:
+    if optimizers.needs(carry.opt_state).snapshot:
         snapshot = _with_other_keys(start) if reads.other_draws else start
         full_grad, cache, findings = snapshot_pass(snapshot, reads.of_the_pass)
-        opt_state, accepted = _take_snapshot(opt_state, start.params, full_grad)
+        opt_state, accepted = _take_snapshot(carry.opt_state, start.params, full_grad)
+        carry = carry._replace(opt_state=opt_state)
 
-    carry = Carry(start.params, opt_state, start.state, last_loss=np.zeros((), float))
     carry, (losses, auxes) = loop(start, carry, reads.of_the_steps, cache)
     return Outcome(carry, losses, auxes, findings, accepted)
 
@@ -106,7 +108,7 @@ def _updated(param: Any, update: Any) -> Any:
     return optax.apply_updates(param, update) if precision.is_inexact(param) else param
 
 
-@jax.jit
+@functools.partial(jax.jit, donate_argnums=0)
 def _take_snapshot(opt_state: optax.OptState, params: Any, full_grad: Any) -> tuple[Any, jax.Array]:
     opt_state = take_snapshot(opt_state, params, full_grad)
     return opt_state, snapshot_status(opt_state).active

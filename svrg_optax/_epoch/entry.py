@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 
 from svrg_optax._base import checks, compat
 from svrg_optax._epoch import algorithm, loops, optimizers
-from svrg_optax._epoch.algorithm import Outcome, Reads
+from svrg_optax._epoch.algorithm import Carry, Outcome, Reads
 from svrg_optax._passes import devices, ends
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.cache import CachingPass
@@ -99,7 +99,7 @@ def train_epoch(
     @partitioning.jit
     def run_on_stacks(start: Any, opt_state: Any, stack: Batch, other: Batch | None) -> Outcome:
         reads = Reads([other or stack], [stack], other_draws=other is not None)
-        return run(start, opt_state, reads)
+        return run(start, Carry.first(start, opt_state), reads)
 
     def epoch(
         params: optax.Params,
@@ -129,7 +129,8 @@ def train_epoch(
             reads = _reads(loss, batches, snapshot_batches, takes_snapshot, cached)
             if cached and takes_snapshot and (count := ends.declared_length(batches)):
                 caching_pass.check_size(start.params, count)
-            outcome = run(devices.from_host(start), opt_state, reads)
+            carry = loops.copied(Carry.first(start, opt_state))
+            outcome = run(devices.from_host(start), carry, reads)
 
         outcome.findings.check()
         _warn_if_rejected(outcome)

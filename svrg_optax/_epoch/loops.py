@@ -41,8 +41,7 @@ def over_a_loader(step: Step, partitioning: Partitioning) -> Loop:
         return partitioning.jit(step, donate_argnums=1, out_shardings=(placed, None))
 
     def loop(start: Any, carry: Any, batches: Iterable[Batch], cache: Any) -> tuple[Any, Any]:
-        # The steps work in place, and the caller's arrays must outlive them.
-        carry, outputs = devices.like(carry, _copy), []
+        outputs = []
         leaves, structure = jax.tree.flatten(carry._replace(state=0, last_loss=0))
         one_step = compiled(structure, tuple(map(_sharding_on_a_mesh, leaves)))
         for batch, stored in zip(batches, cache or itertools.repeat(None), strict=False):
@@ -55,6 +54,11 @@ def over_a_loader(step: Step, partitioning: Partitioning) -> Loop:
         return carry, _stacked(outputs)
 
     return loop
+
+
+def copied(tree: Any) -> Any:
+    """A loader's steps work in place, and the caller's arrays must outlive them."""
+    return devices.like(tree, _copy)
 
 
 def _copy(tree: Any) -> Any:

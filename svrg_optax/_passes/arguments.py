@@ -83,10 +83,10 @@ def check_keys_advance(apply: Callable[..., Any], inputs: "Inputs", batch: Batch
         return  # Keys, seeds and counts are not floats.
     program, (_, (new_state, _)) = jax.make_jaxpr(apply, return_shape=True)(inputs, batch)
     jaxpr, paths = program.jaxpr, [path for path, _ in jax.tree.leaves_with_path(inputs)]
-    returned = set(map(id, jaxpr.outvars[1 : 1 + len(jax.tree.leaves(new_state))]))
+    unchanged = draws.passed_through(jaxpr)[1 : 1 + len(jax.tree.leaves(new_state))]
     varying = set(range(len(paths), len(jaxpr.invars)))  # The batch, and its position.
     for number, path in enumerate(paths):
-        if path[0].name == "state" and id(jaxpr.invars[number]) not in returned:
+        if path[0].name == "state" and number not in unchanged:
             varying.add(number)
     fixed = [min(x) for x in draws.key_sources(jaxpr) if x and not x & varying]
     if fixed:

@@ -23,6 +23,18 @@ def key_sources(jaxpr: Any) -> list[Sources]:
     return keys
 
 
+def passed_through(jaxpr: Any) -> list[int | None]:
+    """For each output of a traced function, the number of the input that it simply is, or None."""
+    known = {id(variable): number for number, variable in enumerate(jaxpr.invars)}
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _CALLS:
+            (inner,) = _programs_in(equation, len(equation.invars))
+            for result, number in zip(equation.outvars, passed_through(inner), strict=True):
+                if number is not None and id(equation.invars[number]) in known:
+                    known[id(result)] = known[id(equation.invars[number])]
+    return [known.get(id(variable)) for variable in jaxpr.outvars]
+
+
 def _follow(jaxpr: Any, inputs: Sequence[Sources], keys: list[Sources]) -> list[Sources]:
     """Returns the sources of each output, and appends those of each draw's key to `keys`."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))

@@ -119,6 +119,20 @@ def test_it_donates_nothing_and_makes_no_implicit_transfer(cached):
     oracles.assert_identical(first, second)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="A CPU's results stay off the host")
+def test_a_snapshot_in_the_host_s_memory_stays_there():
+    state, here = TX.init(PARAMS), NamedSharding(MESH, P())
+    places = jax.tree.map_with_path(
+        lambda path, _: here.with_memory_kind("pinned_host") if "snapshot" in str(path) else here,
+        state,
+    )
+    params, state = two_epochs(
+        TX, jax.device_put(PARAMS, here), BATCHES, jax.device_put(state, places), stacked=False
+    )
+    assert_close(params, EXPECTED)
+    assert state[0].snapshot["w"].sharding.memory_kind == "pinned_host"
+
+
 def test_later_epochs_trace_nothing():
     calls = []
     f = svrg.train_epoch(lambda p, b: calls.append(1) or oracles.loss(p, b), TX, stacked=False)

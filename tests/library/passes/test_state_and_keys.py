@@ -111,7 +111,7 @@ def test_also_among_the_parameters_and_in_a_state_that_is_returned_as_it_came():
         )
     stuck = lambda p, x, state: (p * jax.random.normal(state[0]), (state[0], state[1] + 1))
     with pytest.raises(ValueError, match=r"model's state has a random key or seed at \[0\]"):
-        svrg.full_grad(stuck, stateful=True)(1.0, ONES, (KEY, 0))
+        svrg.full_grad(jax.jit(stuck), stateful=True)(1.0, ONES, (KEY, 0))
 
 
 def test_a_key_that_is_unused_or_varied_or_bound_is_no_fault():
