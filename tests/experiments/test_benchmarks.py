@@ -1,18 +1,23 @@
 """The code behind the published figures measures what it says."""
 
 import dataclasses
+import functools
 import json
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from benchmarks import loops, peers, speed, tasks, timing, workload
+from benchmarks.candidates import __main__ as candidates
+from benchmarks.candidates import blocks, gradients
 from benchmarks.convex import budget, problems, report, solvers
 from benchmarks.device import checks, contenders, costs
 from benchmarks.device import report as device_report
 
 from svrg_experiments.studies.records import Record
+from tests.experiments.models.miniatures import miniature, shapes
 from tests.library import oracles
 
 
@@ -43,6 +48,45 @@ def test_the_loops_that_are_timed_train_alike(mode):
         oracles.assert_close(loop(), expected, 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        ("convnext_femto", "folded norms and scales"),
+        ("vit_tiny", "folded norms"),
+        ("vit_tiny", "plain blocks"),
+    ],
+)
+def test_a_candidate_gives_today_s_gradient(model, name):
+    network, form = miniature(model.partition("_")[0]), gradients.FORMS[model][name]
+    rng, loss = np.random.default_rng(0), functools.partial(workload.loss, network)
+    params = jax.tree.map(lambda x: rng.normal(0, 0.5, x.shape).astype("f4"), shapes(network)[0])
+    batch = rng.normal(size=(2, *network.image_shape)).astype("f4"), np.arange(2)
+    with form.patch():
+        found = jax.jit(jax.grad(lambda params: loss(form.prepare(params), batch)))(params)
+    oracles.assert_close(found, jax.jit(jax.grad(loss))(params, batch), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [blocks.cached, *(functools.partial(blocks.recomputed, paired=x) for x in (False, True))],
+)
+def test_an_epoch_in_blocks_trains_alike(make):
+    params, batches = oracles.problem(4 * (8,))
+    tx, correct = loops.optimizer("cached", 4), oracles.Fixed(workload.ALPHA)
+    found, _ = make(oracles.loss, tx, 2)(params, tx.init(params), oracles.stacked(batches))
+    oracles.assert_close(
+        found, oracles.expected_run(correct, workload.adamw(), params, batches, 1), 1e-6
+    )
+
+
+def test_a_candidate_that_fails_is_reported_beside_the_rest():
+    lower = lambda function: jax.jit(function).lower
+    contenders = {"today": lower(abs), "doubled": lower(lambda x: 2 * x), "broken": lower(len)}
+    doubled, broken = candidates.measure("work", (1.0,), contenders, rounds=1)
+    assert (doubled["work"], doubled["difference"]) == ("work: doubled", 1)
+    assert "failed: TypeError" in candidates.row(broken)
+
+
 @pytest.mark.slow
 def test_a_failure_on_a_device_is_reported_beside_the_rest():
     environment, names = {**os.environ, "JAX_PLATFORMS": "cpu"}, ["gradients alone"]
@@ -51,6 +95,7 @@ def test_a_failure_on_a_device_is_reported_beside_the_rest():
     record = {
         "machine": {"device": "cpu", "devices": 1, "cores": 1, "versions": {}},
         "short": True,
+        "without_pytorch": "timm must be installed",
         "checks": {name: checks.run(name, environment, short=True) for name in tests},
         "costs": {work.model: costs.measure(work, names, environment) for work in works},
     }
@@ -60,6 +105,7 @@ def test_a_failure_on_a_device_is_reported_beside_the_rest():
     assert "test_diagnostics | 1 | 0 | 0 |" in text
     assert record["costs"]["logistic"]["gradients alone"]["seconds"] > 0
     assert "short form" in text
+    assert "PyTorch is left out, since timm must be installed." in text
 
 
 def test_the_time_to_the_same_loss_counts_the_epochs_that_the_table_needs():

@@ -20,6 +20,12 @@ from benchmarks.device import checks, contenders, costs, machine, report
 _BYTES_FOR_A_PROCESS = 5 * 2**30  # On a GPU, which processes share.
 
 
+def _why_no_pytorch() -> str | None:
+    if missing := [name for name in ("torch", "timm") if not importlib.util.find_spec(name)]:
+        return f"{' and '.join(missing)} must be installed"
+    return None if importlib.import_module("torch").version.cuda else "its build has no CUDA"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/device.json"), help="the record")
@@ -28,13 +34,14 @@ def main() -> None:
         here = pool.submit(machine.described).result()
     short, names = here["platform"] == "cpu", list(contenders.JAX)
     together = 2 if short else 1
+    without_pytorch: str | None = "it is compared only on a GPU"
     if here["platform"] == "gpu":
         together = max(1, min(here["cores"], here["bytes"] // _BYTES_FOR_A_PROCESS))
-        has_peer = all(map(importlib.util.find_spec, ("torch", "timm")))
-        if has_peer and importlib.import_module("torch").version.cuda:
+        if (without_pytorch := _why_no_pytorch()) is None:
             names += contenders.PYTORCH
     environment = {**os.environ, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     record: dict[str, Any] = {"machine": here, "short": short, "checks": {}, "costs": {}}
+    record["without_pytorch"] = without_pytorch
 
     def keep(part: dict[str, Any], results: dict[str, Any]) -> None:
         part |= results

@@ -17,7 +17,7 @@ CHECKS = {
     "the cache": "passes/test_cache.py",
     "passes over stacks": "passes/test_stacks.py",
     "diagnostics": "diagnostics/test_diagnostics.py",
-    "`train_epoch`": "epoch",
+    "`train_epoch`": "epoch/test_train_epoch.py",
     "formats of a table": "storage/test_table_forms.py",
     "formats of a window": "storage/test_window_formats.py",
     "float16 and float8": "storage/test_narrow_floats.py",

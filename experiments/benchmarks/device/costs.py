@@ -10,7 +10,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from benchmarks.device.contenders import JAX, REPLY, Work
+from benchmarks.device.contenders import REPLY, Work
 
 _ROUNDS, _SECONDS = 9, 420
 
@@ -55,12 +55,13 @@ def measure(work: Work, names: list[str], environment: dict[str, str]) -> dict[s
     """The contenders compile side by side. Then they take turns, while the others wait.
 
     A GPU's compiler times many kernels for each product, which is most of its work. The first
-    contender does that for the others in JAX, which then also have the same kernels.
+    contender does that for the others in JAX, which then also have the same kernels. PyTorch
+    waits for it too, since its warm-up on the same GPU would disturb those times.
     """
     tuned = threading.Event()
 
     def warm_up(name: str, process: _Process) -> None:
-        if name in JAX and name != names[0]:
+        if name != names[0]:
             tuned.wait()
         for _ in range(2):  # A second call may compile again, for the first one's results.
             process.epoch()

@@ -71,6 +71,8 @@ def whole(record: Record) -> str:
         parts.append(
             "JAX found no accelerator, so this is the short form. Its times mean little.\n"
         )
+    if reason := record.get("without_pytorch"):
+        parts.append(f"PyTorch is left out, since {reason}.\n")
     rows = [[k, v["passed"], len(v["failed"]), v["skipped"]] for k, v in record["checks"].items()]
     parts += [_table(["check", "passed", "failed", "skipped"], rows), costs(record)]
     parts += [f"Failed: {name}\n```\n{error}\n```\n" for name, error in failures(record).items()]

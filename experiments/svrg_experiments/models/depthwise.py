@@ -52,6 +52,16 @@ def row_by_row(x: jax.Array, kernel: jax.Array) -> jax.Array:
     return jnp.einsum("cbyix,cixu->cbyu", rows, matrix).transpose(1, 2, 3, 0)
 
 
+def on_a_gpu(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """The grouped convolution, unless the map is no larger than the kernel.
+
+    XLA would then compute the kernel's gradient as a forward convolution in hundreds of groups,
+    which cuDNN may run one by one.
+    """
+    is_small = max(x.shape[1:3]) <= len(kernel)
+    return whole_map(x, kernel) if is_small else grouped(x, kernel)
+
+
 def _taps(kernel: jax.Array, length: int) -> np.ndarray:
     """Returns (tap, input, output), 1 where the tap joins those two positions along an axis."""
     size = len(kernel)
@@ -73,6 +83,7 @@ class DepthwiseConv(nn.Module):
             x.astype(self.dtype),
             kernel.astype(self.dtype),
             cpu=whole_map if height * width <= _WHOLE_MAP_PIXELS else row_by_row,
+            cuda=on_a_gpu,
             default=grouped,
         )
         return y + bias.astype(self.dtype)[None, None, None]

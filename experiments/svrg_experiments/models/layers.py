@@ -59,6 +59,15 @@ class FeedForward(nn.Module):
         return dense(x.shape[-1], self.dtype, "project")(y)
 
 
+def attend(query: jax.Array, key: jax.Array, value: jax.Array, bias: jax.Array | None) -> jax.Array:
+    """Each of the first three is (..., tokens, heads, channels). The softmax is in float32."""
+    scores = jnp.einsum("...qhd,...khd->...hqk", query * query.shape[-1] ** -0.5, key)
+    scores = scores.astype(jnp.float32)
+    if bias is not None:
+        scores += jnp.broadcast_to(bias, scores.shape)
+    return jnp.einsum("...hqk,...khd->...qhd", nn.softmax(scores).astype(value.dtype), value)
+
+
 class SelfAttention(nn.Module):
     """Multi-head attention among the tokens of (..., tokens, width)."""
 
@@ -66,16 +75,17 @@ class SelfAttention(nn.Module):
     dtype: DTypeLike
 
     @nn.compact
-    def __call__(self, x: jax.Array, bias: jax.Array | None = None) -> jax.Array:
-        """Attends, adding `bias`, which broadcasts to (..., heads, tokens, tokens), to scores."""
-        width = x.shape[-1]
+    def __call__(
+        self, x: jax.Array, bias: jax.Array | None = None, *, queries: int | None = None
+    ) -> jax.Array:
+        """Attends, adding `bias`, which broadcasts to (..., heads, tokens, tokens), to scores.
+
+        With `queries`, it gives the result for only that many of the first tokens.
+        """
+        *outer, width = x.shape
         # Flax's own attention layer has 2-D biases, which the recipe's weight decay would catch.
-        qkv = dense(3 * width, self.dtype, "qkv")(x)
-        query, key, value = jnp.unstack(qkv.reshape(*x.shape[:-1], 3, self.heads, -1), axis=-3)
-        scores = jnp.einsum("...qhd,...khd->...hqk", query * query.shape[-1] ** -0.5, key)
-        scores = scores.astype(jnp.float32)
-        if bias is not None:
-            scores += jnp.broadcast_to(bias, scores.shape)
-        weights = nn.softmax(scores).astype(self.dtype)
-        y = jnp.einsum("...hqk,...khd->...qhd", weights, value)
-        return dense(width, self.dtype, "project")(y.reshape(x.shape))
+        qkv = dense(3 * width, self.dtype, "qkv")(x.reshape(-1, width))
+        query, key, value = jnp.unstack(qkv.reshape(*outer, 3, self.heads, -1), axis=-3)
+        y = attend(query[..., :queries, :, :], key, value, bias)
+        y = dense(width, self.dtype, "project")(y.reshape(-1, width))
+        return y.reshape(*outer[:-1], -1, width)

@@ -1,9 +1,11 @@
+import dataclasses
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from benchmarks.candidates import gradients
 
 from svrg_experiments.models import convolution, depthwise
 from svrg_experiments.models.layers import PatchProjection
@@ -20,7 +22,9 @@ def assert_same_values_and_gradients(form, reference, x, kernel):
         np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-4, strict=True)
 
 
-@pytest.mark.parametrize("form", [depthwise.whole_map, depthwise.row_by_row])
+@pytest.mark.parametrize(
+    "form", [depthwise.whole_map, depthwise.row_by_row, depthwise.on_a_gpu, gradients.padded]
+)
 @pytest.mark.parametrize("size", [(1, 1), (3, 2), (8, 9)])
 def test_depthwise_forms_agree(form, size):
     assert_same_values_and_gradients(form, depthwise.grouped, normal(2, *size, 3), normal(7, 7, 3))
@@ -55,7 +59,7 @@ def test_patch_projection_is_a_strided_convolution_padded_at_the_far_edges():
 
 @pytest.mark.parametrize("name", ["convnext", "resnet"])
 def test_only_accelerators_use_xlas_convolution(name):
-    network = miniature(name)
+    network = dataclasses.replace(miniature(name), image_shape=(32, 32, 3))  # A map of 8 x 8.
     forward = jax.jit(partial(network.apply, train=False))
     traced = forward.trace(*shapes(network), normal(2, *network.image_shape))
     used = {

@@ -10,8 +10,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import webencodings
-
 from svrg_experiments.data.sources.tree import is_image
 from svrg_experiments.errors import DAMAGE, UsageError
 
@@ -79,6 +77,8 @@ def is_text(cell: str) -> bool:
 
 def _text(path: str, encoding: str) -> str:
     """A byte-order mark wins over `encoding`."""
+    import webencodings
+
     content, usual = (
         Path(path).read_bytes(),
         webencodings.Encoding(encoding, codecs.lookup(encoding)),

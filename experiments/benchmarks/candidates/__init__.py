@@ -1,0 +1,1 @@
+"""Times other ways to compute the benchmark models against today's, to choose on a GPU."""
