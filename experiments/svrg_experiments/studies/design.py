@@ -41,6 +41,7 @@ class Study:
             it, the figure shows curves over epochs.
         base: Settings of every run. The user's flags win over these, and the axes over both.
         metrics: Keys of `metrics.jsonl`.
+        undrawn: Those of `metrics` that the table reports at a run's end, and the figure leaves out.
         scale_rate: Scale the learning rate in proportion to a swept batch size.
         seeds: Each cell runs once for each.
         tune: Search for the best rate of `each` line, or for that of the `first`, which all then
@@ -64,6 +65,7 @@ class Study:
     x: tuple[str, tuple[float, ...]] | None = None
     base: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     metrics: tuple[str, ...] = ("train_loss", "val_top1")
+    undrawn: tuple[str, ...] = ()
     scale_rate: bool = False
     seeds: tuple[int, ...] = (0, 1, 2)
     tune: Literal["each", "first"] | None = None

@@ -1,6 +1,7 @@
 """A study's table and figure, from its records alone: the mean and deviation over seeds."""
 
 import itertools
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -60,9 +61,10 @@ def draw(study: Study, records: list[Record], path: Path) -> None:
     if study.speed_up:
         plots.draw(path, title, [by_budget(records)], columns=1)
         return
-    views = [(metric, "epoch") for metric in study.metrics]
+    metrics = [metric for metric in study.metrics if metric not in study.undrawn]
+    views = [(metric, "epoch") for metric in metrics]
     if study.cost:
-        views = views[:1] + [(metric, study.cost) for metric in study.metrics]
+        views = views[:1] + [(metric, study.cost) for metric in metrics]
     titles = dict.fromkeys(panel for panel, _, _ in groups)
     panels = [_panel(study, groups, title, *view) for title in titles for view in views]
     panels = [panel for panel in panels if panel.curves]
@@ -70,9 +72,9 @@ def draw(study: Study, records: list[Record], path: Path) -> None:
 
 
 def _columns(panels: int, views: int) -> int:
-    """Four panels make a square. Else a contest's views share a row, if they are few enough."""
-    if panels == 4:
-        return 2
+    """Four or five panels make two rows. Else a contest's views share a row, if they are few."""
+    if panels in (4, 5):
+        return math.ceil(panels / 2)
     return views if 1 < views <= _MOST_COLUMNS else min(3, panels)
 
 

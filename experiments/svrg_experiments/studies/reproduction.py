@@ -33,6 +33,8 @@ _COEFFICIENT = Study(
     paper={model: model for model in DEPTHS},
     seeds=(0,),
 )
+# In mid-run, an epoch's batch loss flatters a method whose snapshot has seen those very batches.
+_FLATTERING = ("batch_loss",)
 # A gradient of each of the 390 batches takes 7.0 GiB in float32.
 _CACHED = {"cached": True, "cache_limit_gib": 8.0}
 _CONVNEXT = Study(
@@ -47,6 +49,7 @@ _CONVNEXT = Study(
     base={"preset": "convnext_femto-cifar10", "train_loss": "whole", "eval_every": 5}
     | {"track_variance": True, "track_batches": 32},
     metrics=("batch_loss", "train_loss", "val_top1", *VARIANCES),
+    undrawn=_FLATTERING,
     seeds=(0,),
     tune="first",
     tracked_seed=0,
@@ -63,6 +66,7 @@ _SMALL_DATA = Study(
     base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
     | {"train_examples": 5000, "eval_every": 15},
     metrics=("val_top1", "batch_loss"),
+    undrawn=_FLATTERING,
     cost="gradient_evaluations",
     quick={"lines": _SMALL_DATA_LINES},
 )

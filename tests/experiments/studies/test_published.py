@@ -94,6 +94,17 @@ def test_the_claims_on_small_data_come_from_the_records():
     assert f"took {timed['results'][0]['seconds']['baseline']:.1f} seconds" in PAGES["results.md"]
 
 
+@pytest.mark.parametrize("name", ["paper-small-data", "paper-convnext-all"])
+def test_no_figure_of_augmented_runs_draws_the_batch_loss(name, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(refresh.plots, "draw", lambda path, title, panels, _: drawn.extend(panels))
+    refresh.draw(name)
+    labels = {panel.y_label for panel in drawn}
+    assert "validation top-1" in labels
+    assert "batch loss" not in labels
+    assert "final batch loss" in refresh.table(name)
+
+
 def test_the_claims_on_a_gpu_come_from_the_records():
     record, page = refresh.record("device.json"), PAGES["performance.md"]
     assert not refresh.device.failures(record)
@@ -106,6 +117,12 @@ def test_the_claims_on_a_gpu_come_from_the_records():
     ratios = {r["work"]: r["value"] for r in refresh.record("gpu-forms.json")["results"]}
     without, default = (ratios[f"vit_tiny step: window{x} / AdamW"] for x in (", throw=False", ""))
     assert f"{without:.1f} times AdamW's time, in place of {default:.1f}" in page
+
+
+def test_the_cost_of_a_comparison_comes_from_its_record():
+    record = refresh.record("comparing.json")
+    seconds, ratio = record["seconds"], record["seconds"] / record["seconds_of_epochs"]
+    assert f"{seconds:.0f} seconds, which is {ratio:.2f} times" in PAGES["performance.md"]
 
 
 def test_convnext_s_variance_ratios_come_from_the_records():
