@@ -44,6 +44,7 @@ html_theme_options = {"show_toc_level": 2, "use_download_button": False, "navbar
 
 def _link_to_the_copies(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = re.sub(r"\.\./experiments/results/(\S+)/table\.md", r"tables/\1.md", source[0])
+    source[0] = source[0].replace("../experiments/notebooks/", "notebooks/")
 
 
 def setup(app: Sphinx) -> None:

@@ -41,7 +41,7 @@ class Study:
             it, the figure shows curves over epochs.
         base: Settings of every run. The user's flags win over these, and the axes over both.
         metrics: Keys of `metrics.jsonl`.
-        undrawn: Those of `metrics` that the table reports at a run's end, and the figure leaves out.
+        undrawn: Those of `metrics` that are in the table, and not in the figure.
         scale_rate: Scale the learning rate in proportion to a swept batch size.
         seeds: Each cell runs once for each.
         tune: Search for the best rate of `each` line, or for that of the `first`, which all then
