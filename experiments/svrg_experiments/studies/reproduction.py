@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from svrg_experiments.studies.design import Axis, Study
+from svrg_experiments.studies.design import Axis, Study, relabelled
 from svrg_experiments.studies.paper import DEPTHS, VARIANCES
 
 _LINES: Axis = {
@@ -60,28 +60,34 @@ _SMALL_DATA_LINES: Axis = {
     "α-SVRG": {"method": "alpha", "cached": True},
     "early α-SVRG": {"method": "early", "cached": True},
 }
-_SMALL_DATA = Study(
-    "Accuracy with the paper's recipe for a small data set",
-    lines={**_SMALL_DATA_LINES, "baseline, 600 epochs": {"method": "baseline", "epochs": 600}},
-    base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
-    | {"train_examples": 5000, "eval_every": 15},
-    metrics=("val_top1", "batch_loss"),
-    undrawn=_FLATTERING,
-    cost="gradient_evaluations",
-    quick={"lines": _SMALL_DATA_LINES},
-)
 _FLOWERS_LINES: Axis = {
     "baseline": {"method": "baseline"},
     "α-SVRG": {"method": "alpha", "cached": True},
     "α-SVRG, fresh draws": {"method": "alpha", "snapshot_draws": "fresh"},
     "early α-SVRG": {"method": "early", "cached": True},
 }
+
+
+def _and_a_longer_baseline(lines: Axis, epochs: int) -> Axis:
+    return {**lines, relabelled("baseline", epochs): {"method": "baseline", "epochs": epochs}}
+
+
+_SMALL_DATA = Study(
+    "Accuracy with the paper's recipe for a small data set",
+    lines=_and_a_longer_baseline(_SMALL_DATA_LINES, 600),
+    base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
+    | {"train_examples": 5000, "eval_every": 15},
+    metrics=("val_top1", "batch_loss"),
+    undrawn=_FLATTERING,
+    cost="gradient_evaluations",
+    quick={"lines": _and_a_longer_baseline(_SMALL_DATA_LINES, 4)},
+)
 _FLOWERS = replace(
     _SMALL_DATA,
     question="Accuracy with the paper's recipe for its smallest data set",
-    lines={**_FLOWERS_LINES, "baseline, 1200 epochs": {"method": "baseline", "epochs": 1200}},
+    lines=_and_a_longer_baseline(_FLOWERS_LINES, 1200),
     base={"preset": "convnext_femto-flowers", "eval_every": 30},
-    quick={"lines": _FLOWERS_LINES},
+    quick={"lines": _and_a_longer_baseline(_FLOWERS_LINES, 4)},
 )
 
 REPRODUCTION = {
