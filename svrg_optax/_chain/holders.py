@@ -18,8 +18,7 @@ def optimizer_states(tree: Any) -> Iterator[Any]:
     """The outermost ones that hold a transformation of this library."""
     if not states.links(tree):
         return
-    is_a_state = not _is_a_trainer_s_tuple(tree) if nodes.is_chain(tree) else _is_a_state(tree)
-    if is_a_state:
+    if _is_a_state(tree):
         yield tree
         return
     for child in nodes.children(tree):
@@ -27,13 +26,15 @@ def optimizer_states(tree: Any) -> Iterator[Any]:
 
 
 def _is_a_state(node: Any) -> bool:
+    if nodes.is_chain(node) and states.links(node):
+        return not _is_a_trainer_s_tuple(node)
     return nodes.is_optax_state(node) and not nodes.is_a_trainer_s_record(node)
 
 
 def _is_a_trainer_s_tuple(node: Any) -> bool:
     children = nodes.children(node)
     of_optimizers = list(filter(_is_a_state, children))
-    if not any(map(states.links, of_optimizers)):  # As in `(key, train_state)`.
+    if not any(map(states.links, of_optimizers)):  # As in `(step, (params, opt_state))`.
         return not _is_a_state(children[0])
     has_a_bare_link = any(map(states.is_link, children))
     if len(of_optimizers) > 1 and (has_a_bare_link or _is_a_state(children[0])):

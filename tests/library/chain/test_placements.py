@@ -404,7 +404,8 @@ def test_a_snapshot_tells_a_chain_of_three_from_a_trainer_s_tuple():
     state = optax.chain(first, svrg.alpha_svrg(1.0), windows.SGD).init(PARAMS)
     with pytest.raises(ValueError, match="after another transformation"):
         svrg.take_snapshot(state, PARAMS, PARAMS)
-    for tree in (PARAMS, tx.init(PARAMS)), (7, TrainingState(PARAMS, tx.init(PARAMS))):
+    pair = PARAMS, tx.init(PARAMS)
+    for tree in pair, (7, pair), (7, TrainingState(*pair)):
         assert svrg.snapshot_status(svrg.take_snapshot(tree, PARAMS, PARAMS)).active
 
 
