@@ -29,8 +29,12 @@ TASKS = {
 # The rows of the speed benchmark that the manual shows.
 HEADLINES = re.compile(r"window|saga step|epoch, (re|ca)|PyTorch \w+ / JAX (re|ca)|both")
 
-# The accuracy on STL-10 in the paper's Tables 3 and 11.
-PAPER_ON_STL10 = {"baseline": "82.3", "SVRG": "65.1", "α-SVRG": "84.0", "early α-SVRG": "82.8"}
+# The paper's accuracy and training loss on STL-10, over three seeds.
+PAPER_ON_STL10 = {
+    "baseline": ("80.80 ± 1.46", "1.660"),
+    "α-SVRG": ("83.65 ± 0.92", "1.577"),
+    "α-SVRG, fresh draws": ("83.65 ± 0.92", "1.577"),
+}
 
 _SOLVERS_KEY = """\
 A solver that ran out of time shows the gap that it had left, and a blank means that it does not
@@ -78,17 +82,19 @@ def small_data() -> str:
     """A run's time counts each epoch with a snapshot at the benchmark's ratio, and others as 1."""
     runs = records.read(RESULTS / "paper-small-data")
     paces = {r["line"]: r["value"] for r in record("paper-small-data/epochs.json")["results"]}
-    rows = [["method", "accuracy, %", "the paper's", "gradients, millions", "relative time"]]
+    scores = ["accuracy, %", "the paper's", "training loss", "the paper's"]
+    rows = [["method", "seeds", *scores, "gradients, millions", "relative time"]]
     for line in STUDIES["paper-small-data"].lines:
         seeds = [run for run in runs if run.line == line]
         percents = [100 * run.final("val_top1") for run in seeds]
         accuracy = f"{np.mean(percents):.1f} ± {np.std(percents, ddof=1):.1f}"
-        gradients = seeds[0].final("gradient_evaluations") / 1e6
-        epochs = [paces[line] if row["coefficient"] else 1 for row in seeds[0].rows]
+        loss = f"{np.mean([run.final('batch_loss') for run in seeds]):.3f}"
+        their_accuracy, their_loss = PAPER_ON_STL10.get(line, ("", ""))
+        gradients = f"{seeds[0].final('gradient_evaluations') / 1e6:.2f}"
+        epochs = [paces.get(line, np.nan) if row["coefficient"] else 1 for row in seeds[0].rows]
         time = sum(epochs) / len(runs[0].rows)
-        rows.append(
-            [line, accuracy, PAPER_ON_STL10.get(line, ""), f"{gradients:.2f}", f"{time:.2f}"]
-        )
+        costs = [gradients, "not timed" if np.isnan(time) else f"{time:.2f}"]
+        rows.append([line, str(len(seeds)), accuracy, their_accuracy, loss, their_loss, *costs])
     return report.as_markdown(rows)
 
 

@@ -58,14 +58,10 @@ _SMALL_DATA_LINES: Axis = {
     "baseline": {"method": "baseline"},
     "SVRG": {"method": "svrg", "cached": True},
     "α-SVRG": {"method": "alpha", "cached": True},
-    "early α-SVRG": {"method": "early", "cached": True},
-}
-_FLOWERS_LINES: Axis = {
-    "baseline": {"method": "baseline"},
-    "α-SVRG": {"method": "alpha", "cached": True},
     "α-SVRG, fresh draws": {"method": "alpha", "snapshot_draws": "fresh"},
     "early α-SVRG": {"method": "early", "cached": True},
 }
+_FLOWERS_LINES = {name: line for name, line in _SMALL_DATA_LINES.items() if name != "SVRG"}
 
 
 def _and_a_longer_baseline(lines: Axis, epochs: int) -> Axis:
@@ -73,7 +69,7 @@ def _and_a_longer_baseline(lines: Axis, epochs: int) -> Axis:
 
 
 _SMALL_DATA = Study(
-    "Accuracy with the paper's recipe for a small data set",
+    "Accuracy on a small, heavily augmented data set",
     lines=_and_a_longer_baseline(_SMALL_DATA_LINES, 600),
     base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
     | {"train_examples": 5000, "eval_every": 15},

@@ -20,6 +20,9 @@ _spec.loader.exec_module(refresh)
 PUBLISHED = refresh.STUDIES
 BENCHMARKS = ("speed", "speed-ups", "solvers", "loader", "compiled-updates", "compiling")
 BENCHMARKS += ("device", "gpu-forms")
+FRESH = "α-SVRG, fresh draws"
+# By study, the runs that it asks for and that have no record. The manual says so too.
+NOT_RUN = {"paper-small-data": [f"{FRESH}, seed 2"]}
 
 
 @pytest.mark.parametrize("name", [*BENCHMARKS, *PUBLISHED])
@@ -70,7 +73,7 @@ def percents_on_small_data(line):
     return np.array([100 * run.final("val_top1") for run in reported("paper-small-data", line)])
 
 
-@pytest.mark.parametrize("line", ["baseline", "SVRG", "α-SVRG", "baseline, 600 epochs"])
+@pytest.mark.parametrize("line", ["baseline", "SVRG", "α-SVRG", FRESH, "baseline, 600 epochs"])
 def test_the_readme_s_accuracies_on_small_data_come_from_the_records(line):
     assert f" {percents_on_small_data(line).mean():.1f}%" in (ROOT / "README.md").read_text("utf-8")
 
@@ -78,7 +81,8 @@ def test_the_readme_s_accuracies_on_small_data_come_from_the_records(line):
 @pytest.mark.parametrize("line", PUBLISHED["paper-small-data"].lines)
 def test_the_spreads_on_small_data_come_from_the_records(line):
     percents = percents_on_small_data(line)
-    assert f"| {line} | {percents.mean():.1f} ± {percents.std(ddof=1):.1f} |" in PAGES["results.md"]
+    spread = f"{percents.mean():.1f} ± {percents.std(ddof=1):.1f}"
+    assert f"| {line} | {len(percents)} | {spread} |" in PAGES["results.md"]
 
 
 def test_the_claims_on_small_data_come_from_the_records():
@@ -87,6 +91,9 @@ def test_the_claims_on_small_data_come_from_the_records():
     runs = [run for line in lines[1:] for run in reported("paper-small-data", line)]
     assert len({run.final("gradient_evaluations") for run in runs}) == 1
     assert all(alpha < baseline)
+    fresh = percents_on_small_data(FRESH)
+    assert "by {:.1f} and {:.1f} points".format(*fresh - baseline[:2]) in PAGES["results.md"]
+    assert f"by {longer.mean() - fresh.mean():.0f} points over" in PAGES["cost.md"]
     assert f"AdamW alone reached {longer.mean():.1f}%" in (ROOT / "README.md").read_text("utf-8")
     assert f"gained {np.mean(longer - baseline):.0f} points" in PAGES["results.md"]
     assert f"{np.mean(longer - alpha):.0f} points of a ConvNeXt's" in PAGES["cost.md"]
@@ -171,7 +178,9 @@ def test_the_records_are_the_whole_study(name):
     stored = records.read(refresh.RESULTS / name)
     remaining = iter(stored)
 
-    def replay(*_):
+    def replay(_, label):
+        if label in NOT_RUN.get(name, []):
+            return runner.Outcome([], False)
         record = next(remaining)
         return runner.Outcome(record.rows, record.diverged)
 
@@ -180,4 +189,6 @@ def test_the_records_are_the_whole_study(name):
     # A setting that is newer than a record has its default there.
     whole = lambda run: dataclasses.asdict(design.Settings(**run.settings))
     as_stored = lambda runs: [json.dumps(vars(run) | {"settings": whole(run)}) for run in runs]
-    assert as_stored(runner.run(study, cells, replay)) == as_stored(stored)
+    replayed = runner.run(study, cells, replay)
+    assert len(replayed) == len(stored) + len(NOT_RUN.get(name, []))
+    assert as_stored(run for run in replayed if run.rows) == as_stored(stored)
