@@ -165,11 +165,13 @@ def _lineup(
     )
     size = lambda x: formats.cache_bytes(problem.first_model(TUNING_SEED).params, x.shape.window)
     cached = make(cost=2)
-    for table in (x for x in cached if x.shape.has_table and size(x) > formats.MAX_BYTES):
-        raise ValueError(
-            f"`{table.name}` keeps a gradient for each batch, which would take "
-            f"{size(table) / 2**30:.3g} GiB. Raise `batch_size`, or compare on fewer examples."
-        )
+    for contender in cached:
+        if contender.shape.has_table and size(contender) > formats.MAX_BYTES:
+            raise ValueError(
+                f"`{contender.name}` keeps a gradient for each batch, which would take "
+                f"{size(contender) / 2**30:.3g} GiB. "
+                "Raise `batch_size`, or compare on fewer examples."
+            )
     fits = all(size(x) <= formats.MAX_BYTES for x in cached if x.cost == 2)
     return cached if fits else make(cost=3)
 

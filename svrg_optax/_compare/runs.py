@@ -197,15 +197,9 @@ class Problem:
             axis_name=mesh.axis,
         )
         stack, key = examples.take(arrays, rows), self._key(seed, step)
-        if loss.stateful:
-            params, opt_state, state, _ = epoch(
-                carry.params, carry.opt_state, stack, carry.state, key=key
-            )
-        else:
-            (params, opt_state, _), state = (
-                epoch(carry.params, carry.opt_state, stack, key=key),
-                None,
-            )
+        args = (carry.state,) if loss.stateful else ()
+        params, opt_state, *rest = epoch(carry.params, carry.opt_state, stack, *args, key=key)
+        state = rest[0] if loss.stateful else None
         finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(params)]
         return _Carry(params, opt_state, state), jnp.array(finite).all()
 
