@@ -17,13 +17,13 @@ from svrg_experiments.studies import cost, design, records, report, runner, wind
 TASKS = {"transformer": language_model.task, "sine": image_fit.task}
 
 _LANGUAGE = cost.contest(
-    "Speed-ups of a table",
+    "Speed-ups of adaptive_saga",
     {"model": "transformer", "data": "pydoc_data", "train_examples": 2560, "val_examples": 1024}
     | {"batch_size": 32, "epochs": 16, "warmup_epochs": 1.0, "learning_rate": 8e-3},
     muon={},
 )
 _IMAGE = cost.contest(
-    "Speed-ups of a table, in fitting a photograph",
+    "Speed-ups of adaptive_saga, in fitting a photograph",
     {"model": "sine", "data": "china.jpg", "train_examples": 27_648, "val_examples": 2954}
     | {"batch_size": 512, "epochs": 24, "weight_decay": 0.0, "learning_rate": 2e-3},
     muon={},

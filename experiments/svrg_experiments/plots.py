@@ -56,21 +56,23 @@ def draw(path: Path, title: str, panels: Sequence[Panel], columns: int) -> None:
         rows = math.ceil(len(panels) / columns)
         figure = Figure((max(6, 4.4 * columns), 3.3 * rows + 0.8), layout="constrained")
         figure.suptitle(textwrap.fill(title, max(55, 45 * columns)))
-        shared = all(panel.curves.keys() <= panels[0].curves.keys() for panel in panels)
+        fullest = max(panels, key=lambda panel: len(panel.curves))
+        shared = all(panel.curves.keys() <= fullest.curves.keys() for panel in panels)
         for index, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, index + 1)
             _draw_panel(axes, panel)
             if not shared:
                 axes.legend(frameon=False, fontsize="x-small")
-            elif index == 0:
-                _add_legend(figure, most_columns=2 * columns)
+            elif panel is fullest:
+                _add_legend(figure, axes, most_columns=2 * columns)
         figure.savefig(path, dpi=110)
 
 
-def _add_legend(figure: Figure, most_columns: int) -> None:
-    """Below the panels, in as many columns as fit."""
+def _add_legend(figure: Figure, axes: "matplotlib.axes.Axes", most_columns: int) -> None:
+    """Names the curves of `axes` below the panels, in as many columns as fit."""
+    entries = axes.get_legend_handles_labels()
     for columns in range(most_columns, 0, -1):
-        legend = figure.legend(loc="outside lower center", ncols=columns, frameon=False)
+        legend = figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
         if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
             return
         legend.remove()

@@ -89,8 +89,6 @@ def configure(preset: str | None, overrides: dict[str, Any]) -> Settings:
         implied["learning_rate"] = 8e-3
     if row.model == "convnext_femto" and method == "early":
         implied["alpha0"] = 0.75
-    if row.model in _LARGE_MODELS and not (overrides.get("cached") or overrides.get("window")):
-        implied["snapshot_draws"] = "fresh"  # The authors' command for them has no cache.
     return dataclasses.replace(row, **implied | _as_the_authors(row, overrides) | overrides)
 
 

@@ -48,7 +48,8 @@ def main(args: list[str]) -> None:
     shared = presets.configure(options.preset, overrides)
     default = f"compare-{shared.model.rpartition(':')[2]}-{runner.digest(shared)}"
     out = options.out or Path("runs") / default
-    folders = _folders(options, overrides)
+    kept = processes.found_by_first(lambda: records.kept_by(out))
+    folders = _folders(options, kept | overrides)
     runtime.start()
     stopwatch = Stopwatch()
     outcomes: dict[str, runner.Outcome] = {}

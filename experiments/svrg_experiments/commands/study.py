@@ -77,6 +77,8 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     if not seeds or len(set(seeds)) < len(seeds):
         raise UsageError("--seeds needs one or more different numbers")
     whole = design.scaled_down(study) if options.quick else study
+    kept = processes.found_by_first(lambda: records.kept_by(out))
+    whole = dataclasses.replace(whole, base={**whole.base, **kept})
     study = design.narrowed(whole, options.only)
     if options.stop_after is not None and (study.tune or study.equal_budgets or study.speed_up):
         raise UsageError("--stop-after cannot cut this study short, since it goes by final losses")

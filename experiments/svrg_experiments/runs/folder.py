@@ -169,6 +169,11 @@ def begun_with(folder: Path) -> dict[str, Any]:
     )
 
 
+def begun_inside(folder: Path) -> list[dict[str, Any]]:
+    """The stored settings of each run with work in a folder of `compare` or `study`."""
+    return [stored for run in _runs_inside(folder) if (stored := begun_with(Path(run)))]
+
+
 def read_settings(folder: Path) -> tuple[Settings, stored_data.Identity]:
     record, interface = _record(folder), read_interface(folder)
     tone = interface.tone if interface else data.Tone()

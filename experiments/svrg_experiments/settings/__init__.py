@@ -8,6 +8,7 @@ from svrg_experiments.data import Framing, LabelFile
 from svrg_experiments.settings.checks import check, flag
 from svrg_experiments.settings.groups import (
     GROUPS,
+    WITH_SNAPSHOTS,
     Augmentation,
     Data,
     MethodName,
@@ -18,7 +19,15 @@ from svrg_experiments.settings.groups import (
     Svrg,
 )
 
-__all__ = ["GROUPS", "HOW_TO_READ", "MethodName", "Settings", "flag", "from_record"]
+__all__ = [
+    "GROUPS",
+    "HOW_TO_READ",
+    "WITH_SNAPSHOTS",
+    "MethodName",
+    "Settings",
+    "flag",
+    "from_record",
+]
 
 HOW_TO_READ = ("train_split", "val_split", "reading", *LabelFile._fields)
 
@@ -85,15 +94,18 @@ class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
     authors_vit_stem: bool = True
 
     def resolved(self) -> "Settings":
-        """Checks the values, and fills in the optimizer's defaults."""
+        """Checks the values, and fills in the defaults that depend on other settings."""
         rate, decay = _OPTIMIZER_DEFAULTS[self.optimizer]
         applies = self.init == "authors" and self.model in ("vit_tiny", "vit_base")
+        cached = self.cached or self.window is not None
+        draws_anew = self.augment and not cached and self.method in WITH_SNAPSHOTS
         settings = dataclasses.replace(
             self,
             learning_rate=rate if self.learning_rate is None else self.learning_rate,
             weight_decay=decay if self.weight_decay is None else self.weight_decay,
             authors_vit_stem=self.authors_vit_stem or not applies,
-            cached=self.cached or self.window is not None,
+            cached=cached,
+            snapshot_draws=self.snapshot_draws or ("fresh" if draws_anew else "same"),
         )
         check(settings)
         return settings
@@ -110,7 +122,10 @@ class Settings(Records, Augmentation, Data, Model, Optimizer, Svrg, Run):
     def changes(self) -> dict[str, Any]:
         """The settings that differ from the defaults."""
         default = dataclasses.asdict(Settings())
-        return {k: v for k, v in dataclasses.asdict(self).items() if v != default[k]}
+        changed = {k: v for k, v in dataclasses.asdict(self).items() if v != default[k]}
+        if self.snapshot_draws == "same":  # What the defaults resolve to.
+            del changed["snapshot_draws"]
+        return changed
 
     def data_options(self) -> dict[str, Any]:
         """The arguments of `data.load` and `data.describe`."""

@@ -18,6 +18,7 @@ MethodName = Literal[
     "exact_mars",
     "replayed",
 ]
+WITH_SNAPSHOTS = ("svrg", "alpha", "early", "optimal", "adaptive")
 ScheduleName = Literal[
     "linear",
     "quadratic",
@@ -64,9 +65,9 @@ class Svrg:
     """Steps between snapshots. None is one epoch."""
     snapshot_batches: int | None = None
     """Estimate each snapshot's full gradient from this many random batches. None is all."""
-    snapshot_draws: Literal["same", "fresh"] = "same"
-    """Whether the snapshot's pass sees the epoch's own augmentation and masks, or new ones. A cache
-    needs same."""
+    snapshot_draws: Literal["same", "fresh"] | None = None
+    """Whether the snapshot's pass sees the same augmentation and dropout masks as the steps, or new
+    ones. None means fresh if the run has --augment and no cache, and otherwise same."""
     optimal_batches: int | None = None
     """Random batches behind each coefficient of the method optimal. None is the whole epoch."""
     cached: bool = False

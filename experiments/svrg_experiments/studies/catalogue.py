@@ -10,7 +10,7 @@ from svrg_experiments.studies.windows import WINDOWS
 GROUPS = {
     "For your own data": {
         "equal-cost": Study(
-            "Each method at its best rate, against the baseline with as many gradients",
+            "Each method at its best learning rate, against the baseline with as many gradients",
             lines=each("method", "baseline", "svrg", "alpha", "adaptive"),
             tune="each",
             tuning_seed=1000,

@@ -1,4 +1,4 @@
-"""The studies of what the table buys, in which every line is measured by its speed-up."""
+"""The studies of what `adaptive_saga` buys, in which every line is measured by its speed-up."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,7 +23,7 @@ def _lines(*names: str) -> Axis:
 
 
 def contest(question: str, base: Mapping[str, Any], muon: Mapping[str, Any]) -> Study:
-    """Three optimizers, alone and with the table. AdamW also with MARS and α-SVRG."""
+    """Three optimizers, alone and with `adaptive_saga`. AdamW also with MARS and α-SVRG."""
     return Study(
         question,
         lines=_LINES,
@@ -60,33 +60,33 @@ _RECIPE = (
 
 COST = {
     "table-mlp": contest(
-        "Speed-ups of a table",
+        "Speed-ups of adaptive_saga",
         _CIFAR | {"train_examples": 10_240, "image_size": 16, "epochs": 20, "learning_rate": 4e-3},
         muon={"epochs": 10, "learning_rate": 8e-3},
     ),
     "table-cnn": contest(
-        "Speed-ups of a table, with crops and flips",
+        "Speed-ups of adaptive_saga, with crops and flips",
         _CIFAR | _CROPS_AND_FLIPS | {"model": "cnn", "train_examples": 5120, "epochs": 20},
         muon={"learning_rate": 8e-3},
     ),
     "table-many-batches": replace(
         _PAIR,
-        question="Speed-ups of a table with many batches",
+        question="Speed-ups of adaptive_saga with many batches",
         lines={**_PAIR.lines, "4-bit table": {**_LINES["table"], "cache_dtype": "int4"}},
         panels={"NAdamW": {"optimizer": "nadamw"}},
         base=_CIFAR | {"image_size": 16, "epochs": 16, "learning_rate": 2e-3},
     ),
-    # The speed benchmark takes from these two how long the table needs for α-SVRG's loss.
+    # The speed benchmark takes from these two how long SAGA needs for α-SVRG's loss.
     "match-mlp4": replace(
         _PAIR,
-        question="The table against α-SVRG",
+        question="adaptive_saga against α-SVRG",
         lines=_lines("table", "α-SVRG"),
         base=_CIFAR | {"train_examples": 5120, "epochs": 15, "learning_rate": 1e-3},
     ),
-    # Its rates are the baseline's best, and for the table half of that, at which this seed does
+    # Its rates are the baseline's best, and for SAGA half of that, at which this seed does
     # not stall.
     "match-convnext": Study(
-        "The table against α-SVRG, with the paper's augmentation",
+        "adaptive_saga against α-SVRG, with the paper's augmentation",
         lines={
             "table": {**_LINES["table"], "learning_rate": 1e-3},
             "α-SVRG": {**_LINES["α-SVRG"], "learning_rate": 2e-3},

@@ -14,6 +14,13 @@ from svrg_experiments.studies.records import last_name
 # Maps each label to the settings that it changes. The key "preset" picks what they change.
 Axis = Mapping[str, Mapping[str, Any]]
 
+# Records store these labels, which would puzzle a reader.
+_SHOWN = {
+    "table": "adaptive_saga",
+    "4-bit table": "4-bit adaptive_saga",
+    "replay": "repeated batches",
+}
+
 _QUICK = {
     "data": "digits",
     "model": "mlp2",
@@ -41,7 +48,6 @@ class Study:
             it, the figure shows curves over epochs.
         base: Settings of every run. The user's flags win over these, and the axes over both.
         metrics: Keys of `metrics.jsonl`.
-        undrawn: Those of `metrics` that are in the table, and not in the figure.
         scale_rate: Scale the learning rate in proportion to a swept batch size.
         seeds: Each cell runs once for each.
         tune: Search for the best rate of `each` line, or for that of the `first`, which all then
@@ -65,7 +71,6 @@ class Study:
     x: tuple[str, tuple[float, ...]] | None = None
     base: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     metrics: tuple[str, ...] = ("train_loss", "val_top1")
-    undrawn: tuple[str, ...] = ()
     scale_rate: bool = False
     seeds: tuple[int, ...] = (0, 1, 2)
     tune: Literal["each", "first"] | None = None
@@ -88,12 +93,19 @@ class Cell(NamedTuple):
 
     @property
     def name(self) -> str:
-        return " ".join(filter(None, [self.panel, self.line, f"at {self.x:g}" if self.x else ""]))
+        at = f"at {self.x:g}" if self.x else ""
+        return " ".join(filter(None, [self.panel, shown(self.line), at]))
 
 
 def relabelled(line: str, epochs: int) -> str:
     """The label of a line that runs for another number of epochs."""
     return f"{line}, {epochs} epochs"
+
+
+def shown(line: str) -> str:
+    """A line's name in tables and figures."""
+    label, comma, length = line.partition(",")
+    return _SHOWN.get(label, label) + comma + length
 
 
 def each(setting: str, *values: str) -> Axis:
@@ -120,10 +132,11 @@ def narrowed(study: Study, labels: tuple[str, ...]) -> Study:
     A first line that sets the others' rate, or measures their speed-up, also stays.
     """
     values = {f"{value:g}": value for value in study.x[1]} if study.x else {}
-    known = [label for label in [*study.panels, *study.lines, *values] if label]
-    if unknown := [label for label in labels if label not in known]:
+    known = [shown(label) for label in [*study.panels, *study.lines, *values] if label]
+    if unknown := [label for label in labels if shown(label) not in known]:
         raise UsageError(f"--only has no {unknown[0]!r}. Choose from: {', '.join(known)}")
-    keep = lambda axis: {k: v for k, v in axis.items() if k in labels} or axis
+    chosen = set(map(shown, labels))
+    keep = lambda axis: {k: v for k, v in axis.items() if shown(k) in chosen} or axis
     x = study.x and (study.x[0], tuple(keep(values).values()))
     first = dict(itertools.islice(study.lines.items(), study.tune == "first" or study.speed_up))
     return dataclasses.replace(
@@ -196,5 +209,5 @@ def _canonical(settings: Settings, swept_alpha: bool) -> Settings:
     if settings.method != "baseline" or settings.track_coefficient:
         return settings
     snapshots = ("snapshot_interval", "snapshot_batches", "snapshot_draws", "cached", "window")
-    ignored = ("alpha0", "schedule", *snapshots)
-    return dataclasses.replace(settings, **{name: getattr(Settings, name) for name in ignored})
+    defaults = {name: getattr(Settings, name) for name in ("alpha0", "schedule", *snapshots)}
+    return dataclasses.replace(settings, **defaults).resolved()

@@ -126,10 +126,12 @@ STUDIES_OF_THE_PAPER = {
         base={"alpha0": 0.75},
     ),
     "models": Study(
-        "The table of models",
+        "The paper's six architectures",
         lines=_THREE,
         panels={model: {"preset": f"{model}-imagenet"} for model in IMAGENET_ALPHA0},
     ),
-    "data": Study("The table of data sets", lines=_THREE, panels=_small_data("convnext_femto")),
-    "resnet": Study("The table of data sets under SGD", _VERSUS, _small_data("resnet18")),
+    "data": Study(
+        "The paper's small data sets", lines=_THREE, panels=_small_data("convnext_femto")
+    ),
+    "resnet": Study("The paper's small data sets under SGD", _VERSUS, _small_data("resnet18")),
 }

@@ -51,7 +51,7 @@ _VARIANCE = Study(
     tune="first",
 )
 _DEPTH = Study(
-    "The optimal coefficient at each model's best rate",
+    "The optimal coefficient at each model's best learning rate",
     lines=DEPTHS,
     panels=_OPTIMIZERS,
     base=_LARGE | {"method": "baseline", "track_coefficient": True, "track_points": 3},
@@ -59,7 +59,7 @@ _DEPTH = Study(
     tune="each",
 )
 _METHODS = Study(
-    "Each method at the baseline's best rate",
+    "Each method at the baseline's best learning rate",
     lines={**_LINES, **_longer(40)},
     panels=_OPTIMIZERS,
     base=_LARGE,
@@ -85,7 +85,7 @@ ON_LESS_DATA = {
     "mlp-variance": _VARIANCE,
     "mlp-variance-all": replace(
         _VARIANCE,
-        question="Gradient variance and loss, at the rate of mlp-variance",
+        question="Gradient variance and loss, at the learning rate of mlp-variance",
         lines=_lines("baseline", "SVRG"),
         base={**_VARIANCE.base, "train_examples": None, "val_examples": None, "epochs": 30},
         seeds=(0,),
@@ -135,7 +135,7 @@ AT_EQUAL_COST = {
     "cheaper-snapshots": _CONTEST,
     "constant-rate": replace(
         _CONTEST,
-        question="Equal gradients at a constant rate",
+        question="Equal gradients at a constant learning rate",
         lines=_lines("baseline", "SVRG", "α-SVRG", "adaptive"),
         base={**_CONTEST.base, **_CONSTANT, "learning_rate": 2e-3},
     ),

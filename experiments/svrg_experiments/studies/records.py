@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from svrg_experiments.errors import DAMAGE, UsageError
-from svrg_experiments.runs.folder import FREE, Row, names, write_whole
+from svrg_experiments.runs.folder import FREE, Row, begun_inside, names, write_whole
 from svrg_experiments.settings import Settings, from_record
 
 # These add measurements to a run, and leave its training as it is.
@@ -82,6 +82,15 @@ def rounded(value: Any) -> Any:
 def stored(out: Path) -> list[Record]:
     """None are needed, but a damaged file is an error: writing over it would lose the rest."""
     return _lines(out) if "records.jsonl" in names(out) else []
+
+
+def kept_by(out: Path) -> dict[str, Any]:
+    """The defaults that `out` keeps, so that its runs resume and new ones can stand beside them.
+
+    Runs that have no `snapshot_draws` are from before `fresh` existed.
+    """
+    begun = [*begun_inside(out), *(record.settings for record in stored(out))]
+    return {"snapshot_draws": "same"} if any("snapshot_draws" not in x for x in begun) else {}
 
 
 def add(out: Path, new: list[Record]) -> list[Record]:

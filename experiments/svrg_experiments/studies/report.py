@@ -11,8 +11,9 @@ import numpy as np
 from svrg_experiments import console, plots
 from svrg_experiments.errors import UsageError
 from svrg_experiments.runs.folder import write_whole
+from svrg_experiments.settings import WITH_SNAPSHOTS
 from svrg_experiments.studies import overlay, speed_up
-from svrg_experiments.studies.design import Study
+from svrg_experiments.studies.design import Study, shown
 from svrg_experiments.studies.paper import VARIANCES
 from svrg_experiments.studies.records import Record
 
@@ -61,14 +62,42 @@ def draw(study: Study, records: list[Record], path: Path) -> None:
     if study.speed_up:
         plots.draw(path, title, [by_budget(records)], columns=1)
         return
-    metrics = [metric for metric in study.metrics if metric not in study.undrawn]
+    flattering = _flattering(study, records)
+    metrics = list(study.metrics)
+    if not study.paper:  # The accuracy is drawn in its place.
+        metrics = list(dict.fromkeys("val_top1" if x in flattering else x for x in metrics))
     views = [(metric, "epoch") for metric in metrics]
     if study.cost:
         views = views[:1] + [(metric, study.cost) for metric in metrics]
     titles = dict.fromkeys(panel for panel, _, _ in groups)
     panels = [_panel(study, groups, title, *view) for title in titles for view in views]
     panels = [panel for panel in panels if panel.curves]
-    plots.draw(path, title, panels, _columns(len(panels), len(views)))
+    columns = _columns(len(panels), len(views))
+    if study.paper and metrics[0] in flattering:
+        panels = [*_line_by_line(study, panels[0]), *panels[1:]]
+        columns = 3
+    plots.draw(path, title, panels, columns)
+
+
+def _flattering(study: Study, records: list[Record]) -> set[str]:
+    """The metrics whose curves over training must not set the lines side by side.
+
+    In mid-run, an epoch's mean batch loss flatters a method whose snapshot has seen those batches.
+    """
+    if study.x or not any(run.settings.get("method") in WITH_SNAPSHOTS for run in records):
+        return set()
+    if any(run.settings.get("train_loss") == "batches" for run in records):
+        return {"batch_loss", "train_loss"}
+    return {"batch_loss"}
+
+
+def _line_by_line(study: Study, panel: plots.Panel) -> list[plots.Panel]:
+    """A panel for each line, in which it is compared with the paper's curve alone."""
+    panels = []
+    for line in filter(panel.curves.__contains__, study.lines):
+        pair = {k: curve for k, curve in panel.curves.items() if k in (line, f"{line}, the paper")}
+        panels.append(panel._replace(title=line, curves=pair))
+    return panels
 
 
 def _columns(panels: int, views: int) -> int:
@@ -161,11 +190,11 @@ def _table(study: Study, groups: Groups) -> list[list[str]]:
         cells = {"panel": panel} if any(panel for panel, _, _ in groups) else {}
         cells |= {_name(study, study.x[0]): f"{x:g}"} if study.x else {}
         stopped = [len(run.rows) for run in runs if run.is_unfinished]
-        cells |= {"line": f"{line}, after epoch {stopped[0]}" if stopped else line}
+        cells |= {"line": f"{shown(line)}, after epoch {stopped[0]}" if stopped else shown(line)}
         if len(set(map(len, groups.values()))) > 1:
             cells["seeds"] = str(len(runs))
         if study.tune:
-            cells["rate"] = f"{runs[0].settings['learning_rate']:g}"
+            cells["learning rate"] = f"{runs[0].settings['learning_rate']:g}"
         if study.speed_up:
             cells["epochs"] = str(runs[0].settings["epochs"])
             gain = gains.get((panel, line))
@@ -204,7 +233,7 @@ def _panel(study: Study, groups: Groups, title: str, metric: str, axis: str) -> 
             curve = _finals(list(own), own.values(), metric)
         else:
             curve = _over_training(study, own[None], metric, axis)
-        curves[line] = curve._replace(color=f"C{index}", dashed=line.endswith(" epochs"))
+        curves[shown(line)] = curve._replace(color=f"C{index}", dashed=line.endswith(" epochs"))
         if study.paper and (theirs := overlay.published(study, own[None][0], metric)):
             epochs = range(1, len(theirs) + 1)
             curves[f"{line}, the paper"] = plots.Curve(epochs, theirs, None, f"C{index}", True, "")
@@ -227,7 +256,7 @@ def by_budget(records: list[Record], title: str = "") -> plots.Panel:
             )
             if groups:
                 curve = _finals(list(map(spent, groups)), groups, "train_loss")
-                label = ", ".join(filter(None, [panel, line]))
+                label = ", ".join(filter(None, [panel, shown(line)]))
                 curves[label] = curve._replace(color=f"C{index}", marker=marker)
     return plots.Panel(title, _NAMES[cost], "final training loss", curves)
 

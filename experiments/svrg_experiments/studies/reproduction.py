@@ -33,8 +33,6 @@ _COEFFICIENT = Study(
     paper={model: model for model in DEPTHS},
     seeds=(0,),
 )
-# In mid-run, an epoch's batch loss flatters a method whose snapshot has seen those very batches.
-_FLATTERING = ("batch_loss",)
 # A gradient of each of the 390 batches takes 7.0 GiB in float32.
 _CACHED = {"cached": True, "cache_limit_gib": 8.0}
 _CONVNEXT = Study(
@@ -49,7 +47,6 @@ _CONVNEXT = Study(
     base={"preset": "convnext_femto-cifar10", "train_loss": "whole", "eval_every": 5}
     | {"track_variance": True, "track_batches": 32},
     metrics=("batch_loss", "train_loss", "val_top1", *VARIANCES),
-    undrawn=_FLATTERING,
     seeds=(0,),
     tune="first",
     tracked_seed=0,
@@ -74,7 +71,6 @@ _SMALL_DATA = Study(
     base={"preset": "convnext_femto-stl10", "data": "cifar10", "image_size": 32}
     | {"train_examples": 5000, "eval_every": 15},
     metrics=("val_top1", "batch_loss"),
-    undrawn=_FLATTERING,
     cost="gradient_evaluations",
     quick={"lines": _and_a_longer_baseline(_SMALL_DATA_LINES, 4)},
 )
@@ -99,7 +95,7 @@ REPRODUCTION = {
     "paper-coefficient": _COEFFICIENT,
     "paper-rates": replace(
         _COEFFICIENT,
-        question="The optimal coefficient by rate, over the paper's curves",
+        question="The optimal coefficient by learning rate, over the paper's curves",
         lines={label: {"learning_rate": float(label)} for label in _RATES},
         base={**_COEFFICIENT.base, "model": "logistic"},
         only_in={"0.02": "SGD"},
@@ -107,7 +103,7 @@ REPRODUCTION = {
     ),
     "paper-double-rate": replace(
         _COEFFICIENT,
-        question="The optimal coefficient under SGD at twice the rate, over the paper's curves",
+        question="The optimal coefficient at twice SGD's learning rate, over the paper's curves",
         lines={model: DEPTHS[model] for model in ("mlp2", "mlp4")},
         panels={"": {}},
         base={**_COEFFICIENT.base, "learning_rate": 0.04},

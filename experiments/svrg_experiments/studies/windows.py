@@ -9,7 +9,7 @@ _MOMENTA = (0.6, 0.8, 0.95)  # On both sides of the baseline's 0.9.
 
 
 def contest(base: Mapping[str, Any], windows: tuple[int, ...]) -> Study:
-    """Momentum also averages over batches, and a replay steps on both of a batch's gradients."""
+    """Momentum also averages over batches, and repeating them uses both gradients as steps."""
     return Study(
         "Windows by their length",
         lines={

@@ -52,7 +52,7 @@ class EpochBatches:
     def for_snapshot(self, index: int) -> tuple[Iterable[data.Batch], Any]:
         """This process's rows, and the key, for the pass of a snapshot before step `index`."""
         settings = self._plan.settings
-        if settings.snapshot_draws == "same":
+        if settings.snapshot_draws != "fresh":
             return self.sample(settings.snapshot_batches, index), self.key
         key = self.key
         if key is not None:  # The steps' keys are those of the numbers below `steps`.

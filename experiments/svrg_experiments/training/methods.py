@@ -21,7 +21,7 @@ class Method:
     Attributes:
         label: Its name in tables and plots.
         alpha: Gives the coefficient or its schedule, from the settings and the steps per epoch.
-        transformation: Makes the first link of the chain from the same two, when `alpha` is None.
+        transformation: Makes the first transformation of the chain from the same two, when `alpha` is None.
         snapshots: Whether it takes snapshots.
         table: Whether it keeps a table, and so needs fixed batches.
         step_gradients: The gradients in a step, apart from one at a snapshot.
@@ -76,5 +76,5 @@ METHODS = {
     "mars": _mars("MARS", svrg.mars, 1),
     "exact_mars": _mars("exact MARS", svrg.exact_mars, 2),
     # A window's rival: it takes the same gradients from the same data, and steps on all of them.
-    "replayed": Method("replay", snapshots=False, visits=2),
+    "replayed": Method("repeated batches", snapshots=False, visits=2),
 }

@@ -78,7 +78,7 @@ class Trainer:
         example = math.prod(dataset.image_shape) + len(dataset.class_names)
         fits = 4 * example * settings.batch_size * plan.window // jax.process_count() <= _KEPT_BYTES
         costly = settings.augment or not dataset.in_memory
-        shared = settings.snapshot_draws == "same" or METHODS[settings.method].optimal
+        shared = settings.snapshot_draws != "fresh" or METHODS[settings.method].optimal
         read_again = (shared and plan.corrected[number].any()) or plan.updates > plan.steps
         batches = EpochBatches(self._source, plan, number, key, fits and costly and read_again)
         return Epoch(self.programs, plan, batches, state, progress)

@@ -11,7 +11,10 @@ from svrg_experiments import presets
 from svrg_experiments.models import authors
 from svrg_experiments.runs import run as training
 from svrg_experiments.settings import from_record
+from svrg_experiments.studies import records
 from svrg_experiments.training import programs
+from svrg_experiments.training.methods import METHODS
+from svrg_experiments.training.trainer import Trainer
 from tests.experiments.runs.test_train_command import STORED as PLAIN
 from tests.experiments.runs.test_train_command import contents, curve
 
@@ -96,12 +99,36 @@ def test_a_vit_that_was_begun_with_the_plain_stem_keeps_it(command, tmp_path, mo
     assert (redraw(old), redraw(new)) == (None, authors.stem)
 
 
-@pytest.mark.parametrize("model", ["vit_base", "convnext_base"])
-def test_a_large_model_gets_fresh_draws_unless_it_caches_or_was_begun_without(model):
-    name = f"{model}-imagenet"
+@pytest.mark.parametrize("name", ["vit_base-imagenet", "convnext_femto-flowers"])
+def test_augmented_runs_draw_afresh_unless_they_cache_or_were_begun_without(name):
     draws = lambda **flags: presets.configure(name, flags).resolved().snapshot_draws
     assert (draws(), draws(cached=True), draws(window=8)) == ("fresh", "same", "same")
+    assert (draws(augment=False), draws(snapshot_draws="same")) == ("same", "same")
+    for method in METHODS:
+        assert (draws(method=method) == "fresh") == METHODS[method].snapshots
     stored = dataclasses.asdict(presets.configure(name, {}).resolved())
     assert draws(**presets.kept_by(stored, name)) == "fresh"
     del stored["snapshot_draws"]
     assert draws(**presets.kept_by(stored, name)) == "same"
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["compare --methods alpha --model logistic --epochs 1", "study early --quick --only alpha"],
+)
+def test_a_folder_from_before_fresh_draws_keeps_the_same_ones(line, command, tmp_path, monkeypatch):
+    line += " --augment" + (" --seeds 0" if line.startswith("study") else "")
+    draws = lambda out: [run.settings["snapshot_draws"] for run in records.read(out)]
+    command(f"{line} --out", tmp_path / "new")
+    assert draws(tmp_path / "new") == ["fresh"]
+
+    old = tmp_path / "old"
+    command(f"{line} --snapshot-draws same --out", old)
+    (old / "records.jsonl").unlink()
+    (path,) = old.rglob("settings.json")
+    record = json.loads(path.read_text())
+    del record["settings"]["snapshot_draws"]
+    path.write_text(json.dumps(record))
+    monkeypatch.delattr(Trainer, "begin")  # Nothing may be trained again.
+    command(f"{line} --out", old)
+    assert draws(old) == ["same"]

@@ -41,8 +41,16 @@ def read(out):
     return records, [line.strip("| ").split(" | ") for line in lines]
 
 
+# One study of each kind: equal cost, tracked variance, the tracked coefficient, a swept setting,
+# presets as panels, the paper's curves, a longer baseline, windows, speed-ups and a convex problem.
+KINDS = ("equal-cost", "variance", "depth", "batch-size", "resnet", "paper-curves")
+KINDS += ("paper-flowers", "window-mlp", "table-many-batches", "convex")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize(
+    "name", [x if x in KINDS else pytest.param(x, marks=pytest.mark.exhaustive) for x in STUDIES]
+)
 def test_quick_scale(name, command, out):
     command(f"study {name} --quick --seeds 0 --out", out)
     records, table = read(out)
@@ -402,3 +410,42 @@ def test_full_scale_cells_follow_the_paper():
 )
 def test_misuse(command, line, message):
     assert message in command(line, fails=True)
+
+
+def drawn(study, runs, monkeypatch):
+    panels = []
+    monkeypatch.setattr(plots, "draw", lambda path, title, given, columns: panels.extend(given))
+    report.draw(study, runs, None)
+    return panels
+
+
+@pytest.mark.parametrize("name", ["paper-small-data", "paper-convnext-all"])
+def test_no_figure_ranks_methods_by_the_batch_loss(name, monkeypatch):
+    study, runs = STUDIES[name], records.read(RESULTS / name)
+    labels = {panel.y_label for panel in drawn(study, runs, monkeypatch)}
+    assert "validation top-1" in labels
+    assert "batch loss" not in labels
+    assert "final batch loss" in report.markdown(study, runs)
+
+
+def test_a_training_loss_that_is_the_batch_loss_is_not_drawn_either(monkeypatch):
+    runs = records.read(RESULTS / "paper-small-data")
+    panels = drawn(design.Study("", {}, metrics=("train_loss",)), runs, monkeypatch)
+    assert [panel.y_label for panel in panels] == ["validation top-1"]
+
+
+def test_a_batch_loss_is_drawn_beside_the_paper_s_alone(monkeypatch):
+    panels = drawn(STUDIES["paper-curves"], records.read(RESULTS / "paper-curves"), monkeypatch)
+    assert [list(panel.curves) for panel in panels if panel.y_label == "batch loss"] == [
+        [line, f"{line}, the paper"] for line in ("baseline", "SVRG", "α-SVRG")
+    ]
+
+
+@pytest.mark.parametrize("name", ["table", "adaptive_saga"])
+def test_a_line_is_chosen_by_its_stored_label_or_by_its_name_in_the_table(name):
+    study = design.narrowed(STUDIES["table-mlp"], ("AdamW", name))
+    assert [cell.name for cell in design.cells(study, {})] == [
+        "AdamW baseline",
+        "AdamW adaptive_saga",
+    ]
+    assert design.shown("vegetables") == "vegetables"
