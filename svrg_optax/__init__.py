@@ -4,6 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from svrg_optax import _moved, prox, schedules  # noqa: F401
+from svrg_optax._beyond.adaptive_svrg import AdaptiveSVRGState, adaptive_svrg
+from svrg_optax._beyond.mars import ExactMARSState, MARSState, exact_mars, mars
+from svrg_optax._beyond.saga.adaptive import AdaptiveSAGAState, adaptive_saga
+from svrg_optax._beyond.saga.alpha import AlphaSAGAState, alpha_saga
+from svrg_optax._beyond.saga.fixed_batches import batch_order, fixed_batches
+from svrg_optax._beyond.window.replay import replay
+from svrg_optax._beyond.window.transformation import WindowedSVRGState, windowed_svrg
 from svrg_optax._chain.placement import check_chain
 from svrg_optax._chain.shardings import state_shardings
 from svrg_optax._chain.snapshots import (
@@ -23,17 +30,10 @@ from svrg_optax._diagnostics.optimal import coefficient_statistics, optimal_coef
 from svrg_optax._diagnostics.variance import VarianceReport, gradient_variance, variance_report
 from svrg_optax._epoch.entry import train_epoch
 from svrg_optax._linen import apply_gradients
-from svrg_optax._mars import ExactMARSState, MARSState, exact_mars, mars
 from svrg_optax._passes.cache import cached_full_grad
 from svrg_optax._passes.full_grad import full_grad, pmap_full_grad
-from svrg_optax._saga.adaptive import AdaptiveSAGAState, adaptive_saga
-from svrg_optax._saga.alpha import AlphaSAGAState, alpha_saga
-from svrg_optax._saga.fixed_batches import batch_order, fixed_batches
 from svrg_optax._storage.formats import cache_bytes
-from svrg_optax._svrg.adaptive import AdaptiveSVRGState, adaptive_svrg
 from svrg_optax._svrg.alpha import AlphaSVRGState, alpha_svrg
-from svrg_optax._svrg.replay import replay
-from svrg_optax._svrg.windowed import WindowedSVRGState, windowed_svrg
 
 if TYPE_CHECKING:
     from svrg_optax._solver.minimize import minimize

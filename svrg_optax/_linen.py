@@ -16,7 +16,7 @@ def apply_gradients(state: TrainState, *, grads: optax.Updates, **keywords: Any)
     """Like Linen's `state.apply_gradients`, but gives keywords to the optimizer's `update`.
 
     So SVRG can stay in the one chain of a `TrainState`, or of any subclass. :func:`take_snapshot`
-    and the readers take the whole `state` in place of `opt_state`.
+    and the functions that read a state take the whole `state` in place of `opt_state`.
 
     Args:
         state: A `flax.training.train_state.TrainState`.

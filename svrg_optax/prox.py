@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 from svrg_optax._base import checks, conversion, precision
-from svrg_optax._prox import Mask, PenaltyState, Prox, ProxLike, Term
+from svrg_optax._beyond.penalties import Mask, PenaltyState, Prox, ProxLike, Term
 
 __all__ = [
     "Prox",
@@ -188,12 +188,13 @@ def combine(*parts: ProxLike) -> Prox:
 def transform(
     prox: ProxLike, learning_rate: optax.ScalarOrSchedule
 ) -> optax.GradientTransformation:
-    """The last link of an Optax chain: changes the updates to end on the proximal point.
+    """Applies a penalty or a constraint, as the last transformation of an Optax chain.
 
-    After `optax.sgd(rate)`, pass that rate, and with momentum `rate / (1 - momentum)`. Any other
-    number scales the penalty by its ratio to that one. Adam and its kin give each element a rate of
-    its own, and so settle at a differently weighted penalty; bounds hold under any optimizer.
-    Zeros are exact. Other bounds hold up to the rounding of `optax.apply_updates`.
+    It changes the updates so that they end on the proximal point. After `optax.sgd(lr)`, pass `lr`
+    as the learning rate, or with momentum `lr / (1 - momentum)`. Any other number scales the
+    penalty in proportion. Optimizers like Adam give each element a learning rate of its own, so
+    they settle at a differently weighted penalty. Bounds hold under any optimizer. Zeros are exact.
+    Other bounds hold up to the rounding of `optax.apply_updates`.
 
     A penalty shrinks the parameters at every call. So with `optax.MultiSteps`, or any wrapper that
     skips steps, put it inside, beside the optimizer. It does not suit `schedule_free` or

@@ -7,11 +7,11 @@ import jax
 import optax
 
 from svrg_optax._base import state_fields
+from svrg_optax._beyond.saga.alpha import AlphaSAGAState
+from svrg_optax._beyond.window.transformation import WindowedSVRGState
 from svrg_optax._chain import placement
 from svrg_optax._chain.states import NAMES, SAGAState, SVRGState
-from svrg_optax._saga.alpha import AlphaSAGAState
 from svrg_optax._svrg.alpha import AlphaSVRGState
-from svrg_optax._svrg.windowed import WindowedSVRGState
 
 State = SVRGState | SAGAState | WindowedSVRGState
 
@@ -40,8 +40,8 @@ def find_svrg(opt_state: optax.OptState) -> SVRGState:
         )
     if not isinstance(state, SVRGState):
         raise ValueError(
-            f"`opt_state` holds the table of {_names([state])}, and SAGA has no snapshot. "
-            "Drop this call."
+            f"`opt_state` holds the gradient table of {_names([state])}, and SAGA has no "
+            "snapshot. Drop this call."
         )
     return state
 
@@ -90,7 +90,8 @@ def _explain_absence(opt_state: optax.OptState) -> None:
     raise ValueError(
         "`opt_state` holds no SVRG state, and no table of SAGA. Put one of their transformations "
         "first in the chain, and pass the state from its `init`. For an `nnx.Optimizer`, use "
-        "`svrg_optax.nnx.take_snapshot`, and give the readers `optimizer.opt_state`."
+        "`svrg_optax.nnx.take_snapshot`, and pass `optimizer.opt_state` to the functions that "
+        "read a state."
     )
 
 

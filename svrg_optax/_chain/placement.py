@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
+from svrg_optax._beyond.mars import ExactMARSState, MARSState
+from svrg_optax._beyond.penalties import PenaltyState
+from svrg_optax._beyond.window.transformation import WindowedSVRGState
 from svrg_optax._chain import holders, nodes, states, window_placement
 from svrg_optax._chain.states import NAMES, SAGAState, SVRGState
-from svrg_optax._mars import ExactMARSState, MARSState
-from svrg_optax._prox import PenaltyState
-from svrg_optax._svrg.windowed import WindowedSVRGState
 
 # Optax's wrappers, by the names of their states. Not every release has all of them.
 _WRAPPERS = {
@@ -102,7 +102,7 @@ _RULES = (
         SVRGState | SAGAState,
         _Place.INSIDE,
         ("contrib.mechanize",),
-        "Mechanic would tune its rate on the uncorrected gradient",
+        "Mechanic would tune its learning rate on the uncorrected gradient",
         _PUT_BEFORE,
     ),
     _Rule(
@@ -116,7 +116,8 @@ _RULES = (
         MARSState | ExactMARSState,
         _Place.BEFORE,
         ("contrib.sam", _OPAQUE_SAM),
-        "it would correct the gradients that only seek a worse point nearby",
+        "it would correct the gradients of SAM's inner steps, which only look for a worse point "
+        "nearby",
         "Put `mars` inside, in one chain with the main optimizer.",
     ),
     _Rule(
@@ -158,7 +159,8 @@ _RULES = (
         PenaltyState,
         _Place.AFTER,
         ("contrib.mechanize", "contrib.schedule_free"),
-        "the wrapper computes the parameters from its own state, which the penalty never reaches",
+        "the wrapper computes the parameters from its own state, so the penalty would have no "
+        "effect",
         _PENALISE,
     ),
 )
@@ -177,11 +179,12 @@ def check_chain(opt_state: optax.OptState) -> None:
     themselves. Call it once on the result of `init` if you use none of them, as with :func:`mars`
     or a penalty alone. It reads only the state's structure, so the state may be abstract.
 
-    Pass the optimizer's state alone. Every plain tuple in it counts as a chain, so that a link of
-    your own is seen whatever its state is.
+    Pass the optimizer's state alone. Every plain tuple in it counts as a chain, so a transformation
+    of your own is noticed, whatever its state looks like.
 
-    Whatever is outside :func:`windowed_svrg` is called twice for each batch, so there it refuses
-    all that it does not know to be harmless, and any link that comes after the window.
+    Anything outside :func:`windowed_svrg` is called twice for each batch. So the check refuses
+    every transformation after a window, and any before or around it that is not known to be
+    harmless.
 
     Examples:
         >>> import jax.numpy as jnp, optax, svrg_optax as svrg

@@ -17,13 +17,13 @@ _BOOKKEEPING = ("coefficients", "covariance", "variance", "filled")
 def state_shardings(opt_state: optax.OptState, mesh: Mesh, axis_name: str = "data") -> Any:
     """Returns a tree of shardings that splits an optimizer's state over a mesh's axis.
 
-    The parameters can then stay replicated, while each device holds only its share of the table,
-    the snapshot and the base optimizer's moments. Pass the tree as the `out_shardings` of a jitted
-    `init` and of the step, or to `jax.device_put`.
+    The parameters can then stay replicated, while each device holds only its share of the gradient
+    table, the snapshot and the base optimizer's moments. Pass the tree as the `out_shardings` of a
+    jitted `init` and of the step, or to `jax.device_put`.
 
-    An array of 1,024 values or more is split along one of its axes, and a table's rows are split
-    like the parameter that they belong to. An array is replicated if the number of devices divides
-    none of its axes. One that is already sharded keeps its sharding.
+    An array of 1,024 values or more is split along one of its axes, and a gradient table's rows are
+    split like the parameter that they belong to. An array is replicated if the number of devices
+    divides none of its axes. One that is already sharded keeps its sharding.
 
     Args:
         opt_state: Any optimizer's state. It may be abstract, as from `jax.eval_shape`.

@@ -11,10 +11,10 @@ import optax
 from jax.sharding import NamedSharding
 
 from svrg_optax._base import checks, mesh_axes, offloading, precision
+from svrg_optax._beyond.window import transformation as windowed
 from svrg_optax._chain import finding, fp8, placement
 from svrg_optax._chain.states import SVRGState
 from svrg_optax._storage import cpu, flax_axes, fusion
-from svrg_optax._svrg import windowed
 
 
 class SnapshotStatus(NamedTuple):
@@ -25,7 +25,7 @@ class SnapshotStatus(NamedTuple):
 
 
 class TableStatus(NamedTuple):
-    """How many rows of SAGA's table have been written, and how many steps wrote none."""
+    """How many rows of SAGA's gradient table have been written, and how many steps wrote none."""
 
     filled: jax.Array
     rejected: jax.Array
@@ -124,10 +124,12 @@ def snapshot_status(opt_state: optax.OptState) -> SnapshotStatus:
 
 
 def table_status(opt_state: optax.OptState) -> TableStatus:
-    """Returns `(filled, rejected)`: the rows of SAGA's table that have been written, and the steps
-    that wrote none, because they had no valid row or their gradient was not finite.
+    """Returns `(filled, rejected)` for SAGA's gradient table.
 
-    If several parts of a partition have tables, the counts are the worst among them. Like
+    `filled` counts the rows that have been written. `rejected` counts the steps that wrote no row,
+    because they had no valid batch index or their gradient was not finite.
+
+    If several parts of a partition have gradient tables, the counts are the worst among them. Like
     :func:`take_snapshot`, it raises if :func:`check_chain` refuses the state.
     """
     tables = finding.find_tables(opt_state)

@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 
-from svrg_optax._mars import ExactMARSState, MARSState
-from svrg_optax._prox import PenaltyState
-from svrg_optax._saga.adaptive import AdaptiveSAGAState
-from svrg_optax._saga.alpha import AlphaSAGAState
-from svrg_optax._svrg.adaptive import AdaptiveSVRGState
+from svrg_optax._beyond.adaptive_svrg import AdaptiveSVRGState
+from svrg_optax._beyond.mars import ExactMARSState, MARSState
+from svrg_optax._beyond.penalties import PenaltyState
+from svrg_optax._beyond.saga.adaptive import AdaptiveSAGAState
+from svrg_optax._beyond.saga.alpha import AlphaSAGAState
+from svrg_optax._beyond.window.transformation import WindowedSVRGState
 from svrg_optax._svrg.alpha import AlphaSVRGState
-from svrg_optax._svrg.windowed import WindowedSVRGState
 
 SVRGState = AlphaSVRGState | AdaptiveSVRGState
 SAGAState = AlphaSAGAState | AdaptiveSAGAState

@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import optax
 
+from svrg_optax._beyond.window import transformation as windowed
+from svrg_optax._beyond.window.transformation import WindowedSVRGState
 from svrg_optax._chain import nodes
-from svrg_optax._svrg import windowed
-from svrg_optax._svrg.windowed import WindowedSVRGState
 
 _REFUSAL = (
     "`opt_state` has `windowed_svrg` {place} {other}, which is not known to be harmless there: it "

@@ -14,7 +14,7 @@ class Comparison:
     """What :func:`compare` found. It prints as a table and two lines of verdict.
 
     Attributes:
-        rows: A dict for each contender at its best rate, with these keys.
+        rows: A dict for each contender at its best learning rate, with these keys.
 
             * `name`, `alpha` (0 for the base optimizer, and None where it is estimated), `window`.
             * `rate`, and `rate_at_edge`: whether it is the lowest or the highest of `rates`.
@@ -52,7 +52,7 @@ class Comparison:
         first = self._results[0].runs[0].points[0]
         columns = [Criterion(name) for name in first.metrics]
         columns += [Criterion(name, held_out=True) for name in first.held_out or ()]
-        table = [["", "rate", "steps", "gradients", "seconds", *map(str, columns)]]
+        table = [["", "learning rate", "steps", "gradients", "seconds", *map(str, columns)]]
         for result in self._results:
             rate = f"{result.rate:g}{'*' if result.at_edge else ''}"
             costs = f"{result.steps:,}", f"{result.gradients:,}", f"{result.seconds:,.2f}"
@@ -64,7 +64,9 @@ class Comparison:
     def _notes(self) -> list[str]:
         notes = []
         if any(result.at_edge for result in self._results):
-            notes.append("* This rate is at the edge of `rates`, so a better one may lie beyond.")
+            notes.append(
+                "* This learning rate is at the edge of `rates`, so a better one may lie beyond."
+            )
         if self._missing:
             notes.append(f"Interrupted. These did not finish: {'; '.join(self._missing)}.")
         return notes

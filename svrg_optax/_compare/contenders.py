@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import optax
 
 from svrg_optax import schedules
-from svrg_optax._saga.adaptive import adaptive_saga
-from svrg_optax._svrg.adaptive import adaptive_svrg
+from svrg_optax._beyond.adaptive_svrg import adaptive_svrg
+from svrg_optax._beyond.saga.adaptive import adaptive_saga
 from svrg_optax._svrg.alpha import alpha_svrg
 
 BASE = "base optimizer"

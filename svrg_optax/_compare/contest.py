@@ -42,9 +42,9 @@ def compare(
     """Trains with and without α-SVRG, in equal steps and at equal cost, and says which won.
 
     The contenders are the base optimizer, α-SVRG for each alpha and window, any other `methods`,
-    and the base optimizer again for as many gradients as SVRG takes. Each gets the rate that ends
-    best on a seed that is not reported. SVRG caches its gradients if they fit in 4 GiB, for two
-    gradients a step, and otherwise takes three.
+    and the base optimizer again for as many gradients as SVRG takes. Each contender's learning rate
+    is chosen on an extra seed, which is not reported. SVRG caches its gradients if they fit in 4
+    GiB, for two gradients a step, and otherwise takes three.
 
     Every run is measured on all the examples, in one shuffled order and with the same random draws.
     The order in which they are stored changes nothing. Progress goes to standard error. After
@@ -55,17 +55,19 @@ def compare(
             :func:`train_epoch`. If it has a parameter `key`, it gets one.
         params: The first parameters, or a function from a random key to them.
         data: A tree of arrays whose axis 0 counts examples. They are shuffled for each epoch, and
-            those left over after its last whole batch sit it out. If they are sharded along that
-            axis, those devices share each batch.
+            those that do not fill a whole batch are left out of that epoch. If they are sharded
+            along that axis, those devices share each batch.
         optimizer: `optimizer(rate, steps)` makes the base optimizer for a run of so many steps.
-            If it reads the rate, as `warmup_cosine_decay_schedule` does, each rate is compiled. A
-            schedule-free one is measured at its evaluation parameters.
+            If it needs the learning rate's value, as `warmup_cosine_decay_schedule` does, each
+            learning rate compiles anew. A schedule-free optimizer is measured at its evaluation
+            parameters.
         rates: The learning rates to choose from.
         epochs: The length of a run.
         batch_size: The examples in a step.
         alphas: First coefficients, which fall as in :func:`svrg_optax.schedules.linear`. It may be
             empty if there are `methods`.
-        windows: How many batches a snapshot of α-SVRG covers. None is the whole epoch.
+        windows: How many batches each snapshot of α-SVRG covers, with a contender for each entry.
+            None means the whole epoch.
         methods: More contenders: `"svrg"`, whose alpha stays 1, `"adaptive_svrg"` and
             `"adaptive_saga"`. The last takes one gradient a step, on batches that keep their
             examples from epoch to epoch.
@@ -80,8 +82,8 @@ def compare(
             argument, if there is one, and it gets a `key` as the loss does. An entry `"loss"`
             replaces `loss_fn` in every reported loss.
         tune_on: `tune_on(metrics, held_out_metrics)` gives the number to minimise, which chooses
-            the rates and decides the verdict. The default is the training loss. For accuracy, pass
-            `lambda train, held_out: -held_out["accuracy"]`.
+            the learning rates and decides the verdict. The default is the training loss. For
+            accuracy, pass `lambda train, held_out: -held_out["accuracy"]`.
     """
     for name, value in {"epochs": epochs, "batch_size": batch_size, "seeds": seeds}.items():
         checks.positive_integer(name, value)
@@ -181,7 +183,7 @@ def _check_optimizer(optimizer: Any) -> None:
     module = getattr(getattr(optimizer, "func", optimizer), "__module__", None) or ""
     if hasattr(optimizer, "update") or not callable(optimizer) or module.startswith("optax."):
         raise TypeError(
-            "`optimizer` must be a function of the rate and the number of steps, such as "
+            "`optimizer` must be a function of the learning rate and the number of steps, such as "
             "`lambda rate, steps: optax.adamw(rate)`."
         )
 

@@ -12,6 +12,7 @@ import numpy as np
 import optax
 
 from svrg_optax._base import precision
+from svrg_optax._beyond.window.transformation import WindowedSVRGState
 from svrg_optax._chain import states
 from svrg_optax._compare import examples, variance
 from svrg_optax._compare.contenders import Contender, Shape
@@ -21,7 +22,6 @@ from svrg_optax._epoch.entry import train_epoch
 from svrg_optax._passes import arguments, summing
 from svrg_optax._passes.batches import Batch
 from svrg_optax._passes.loss import Inputs, Loss
-from svrg_optax._svrg.windowed import WindowedSVRGState
 
 TUNING_SEED = 0  # The reported ones count from 1.
 

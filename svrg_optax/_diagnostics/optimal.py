@@ -63,10 +63,10 @@ def coefficient_statistics(
     """Returns a function that streams batches into the optimal coefficient and its two factors.
 
     It is `f(params, snapshot, batches, *args, key=None)`, and gives three trees like `params`:
-    `(coefficient, correlation, deviation_ratio)`. It keeps seven parameter-sized trees,
-    however many batches there are. Batches count equally, and both gradients of a batch get the
-    same key. A ratio whose denominator is 0 is given as 0. Its keyword `snapshot_grads` takes the
-    cache that :func:`cached_full_grad` filled from these very batches, and halves the work.
+    `(coefficient, correlation, deviation_ratio)`. It keeps seven copies of the parameters, however
+    many batches there are. Batches count equally, and both gradients of a batch get the same key. A
+    ratio whose denominator is 0 is given as 0. Its keyword `snapshot_grads` takes the cache that
+    :func:`cached_full_grad` filled from these very batches, and halves the work.
 
     Args:
         loss_fn: As in :func:`full_grad`.

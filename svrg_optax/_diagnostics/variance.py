@@ -68,7 +68,7 @@ def variance_report(
     and gives `(raw, corrected)`, each with the three measures of :func:`gradient_variance`.
     `coefficient` is a scalar or a tree, as in `update`. `full_grad` is the snapshot's, and by
     default the mean over `batches`: pass it when they are only a sample. Batches count equally.
-    The keyword `snapshot_grads` is as in :func:`coefficient_statistics`. For a stream, `f` holds
+    The keyword `snapshot_grads` is as in :func:`coefficient_statistics`. For a loader, `f` holds
     two gradients per batch in host memory, and cannot be traced. A coefficient of 0 then needs no
     gradient at the snapshot, and none is taken.
 

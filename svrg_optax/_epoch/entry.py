@@ -59,8 +59,8 @@ def train_epoch(
         tx: The optimizer, with :func:`alpha_svrg` or :func:`adaptive_svrg` first in its chain.
         stacked: Whether `batches` is a stack: a tree of arrays whose axis 0 counts batches, as
             `jax.lax.scan` takes it. With `False` it is a loader: any iterable of batches, which
-            may differ in size. A loader is walked twice, for the snapshot and for the steps, and
-            only a few of its batches are held at a time.
+            may differ in size. A loader is read twice, for the snapshot and for the steps, and only
+            a few of its batches are held at a time.
         stateful: The first of `args` is the model's state, such as BatchNorm's statistics, and
             `loss_fn` returns `(loss, state)`. Only the steps at the current parameters advance it.
             The snapshot's pass carries a copy, which it drops. `f` then gives
@@ -69,7 +69,7 @@ def train_epoch(
             last result of `f` is then `(losses, auxes)`, each stacked by step.
         weight_fn: As in :func:`full_grad`. A batch of weight 0 has a gradient of 0.
         cached: Keeps each batch's gradient at the snapshot, so that a step takes two gradients and
-            not three. :func:`cache_bytes` gives the memory that this needs. A loader is then walked
+            not three. :func:`cache_bytes` gives the memory that this needs. A loader is then read
             once and its batches are kept, so it may be a generator.
         dtype: The format of those gradients, as in :func:`cached_full_grad`. By default they lose
             no precision.
@@ -157,10 +157,11 @@ def _reads(
     if isinstance(batches, Iterator):
         ends.declared_length(batches)  # One with no end needs another remedy.
         raise TypeError(
-            f"`batches` is a {type(batches).__name__}, which is spent after one walk, and an epoch "
-            "needs two: for the snapshot and for the steps. Pass a list, or a loader that starts "
-            "again in each `for` loop. Or give the snapshot a second generator, as "
-            "`snapshot_batches`. Or pass `cached=True`, which walks it once and keeps the batches."
+            f"`batches` is a {type(batches).__name__}, which can be read only once. An epoch "
+            "reads its batches twice: for the snapshot and for the steps. Pass a list, or a "
+            "loader that starts again in each `for` loop. Or give the snapshot a second "
+            "generator, as `snapshot_batches`. Or pass `cached=True`, which reads it once and "
+            "keeps the batches."
         )
     return Reads(loss.read_to_devices(batches), of_the_steps)
 
@@ -173,8 +174,8 @@ def _warn_if_rejected(outcome: Outcome) -> None:
     clue = f" The first loss that is not finite is that of step {bad[0]}." if len(bad) else ""
     warnings.warn(
         "Snapshot rejected: the parameters or a batch's gradient are not finite, so this epoch "
-        f"paid for SVRG and was not corrected.{clue} If the data have a NaN or an infinity, every "
-        "epoch will be like this until you remove it.",
+        f"computed SVRG's extra gradients, but corrected nothing.{clue} If the data have a NaN or "
+        "an infinity, every epoch will be like this until you remove it.",
         RuntimeWarning,
         stacklevel=3,
         **compat.AT_THE_CALLER,

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
+from svrg_optax._beyond.mars import ExactMARSState
+from svrg_optax._beyond.window.transformation import WindowedSVRGState
 from svrg_optax._chain import nodes, placement, states
-from svrg_optax._mars import ExactMARSState
-from svrg_optax._svrg.windowed import WindowedSVRGState
 
 _SEARCH = (
     "a line search, which evaluates the loss at points of its own. Use a learning rate or a "
     "schedule, as in `optax.lbfgs(rate, linesearch=None)`, or `svrg.minimize` for a convex problem."
 )
-_OWN_LOOP = "Write the step yourself, as the manual's loop of your own does."
+_OWN_LOOP = "Write the step yourself: see the guide 'A loop of your own'."
 # Optax's transformations that need more of a step than gradients and a loss, by their states.
 _REFUSED = {
     "ScaleByBacktrackingLinesearchState": f"`optax.scale_by_backtracking_linesearch`, {_SEARCH}",

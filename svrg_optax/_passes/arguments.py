@@ -61,9 +61,9 @@ def check_state_settles(apply: Callable[..., Any], inputs: "Inputs", batch: Batc
     if stacks.form(first) == stacks.form(inputs.state):
         return
     remedy = (
-        "Return a state like the one that it took, with no parameters in it. Give all else as "
-        "metrics, with `has_aux=True` and `(loss, (state, metrics))`. In NNX, take sown values out "
-        "of the model first, with `nnx.pop(model, nnx.Intermediate)`."
+        "Return a state like the one that it took, with no parameters in it. Return everything "
+        "else as metrics, with `has_aux=True` and `(loss, (state, metrics))`. In NNX, take sown "
+        "values out of the model first, with `nnx.pop(model, nnx.Intermediate)`."
     )
     try:
         second = jax.eval_shape(lambda state: advance(advance(state)), inputs.state)

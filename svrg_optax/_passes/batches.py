@@ -17,7 +17,8 @@ NO_BATCHES = (
 
 _NO_LENGTH = (
     "That length is the batch's weight. For any other layout pass `weight_fn`, a function from a "
-    "batch to the count that its loss is a mean over. What all batches share goes through `*args`."
+    "batch to the count that its loss is a mean over. Pass values that all batches share through "
+    "`*args`."
 )
 
 

@@ -64,7 +64,10 @@ def cached_full_grad(
     """
     loss = Loss(loss_fn, has_aux, weight_fn, stacked, stateful, Partitioning(mesh, axis_name))
     if stacked and host:
-        raise ValueError("A stack's cache is filled on the device. For `host=True`, pass a stream.")
+        raise ValueError(
+            "A stack's cache is filled on the device. For `host=True`, pass a loader, with "
+            "`stacked=False`."
+        )
     caching_pass = CachingPass(loss, dtype, max_bytes, host)
 
     def fill(

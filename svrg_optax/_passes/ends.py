@@ -59,8 +59,9 @@ def one_epoch(batches: Any, hold: Any) -> Iterator[Any]:
     else:
         _warn(
             f"`batches` has a `len` of {length}, but had not stopped after {length + probed} "
-            f"batches, so the first {length} were used. If it does end, pass "
-            f"`(batch for batch in batches)` to use them all. If not, save the reading. {_REMEDY}"
+            f"batches, so the first {length} were used. If it does end, pass `(batch for batch in "
+            "batches)` to use them all. If it does not end, the extra reading was wasted. "
+            f"{_REMEDY}"
         )
 
 

@@ -53,7 +53,7 @@ def full_grad(
             loss is NaN. The default is the length of axis 0, which all leaves must then share.
         stacked: `batches` is a stack: a tree of arrays whose axis 0 counts batches, as
             `jax.lax.scan` takes it. The pass is then one loop, which suits `jit`, `vmap` and
-            `scan`. Inside `jit`, a stream is unrolled.
+            `scan`. Inside `jit`, a loader's batches are unrolled, which compiles slowly.
         mesh: Shards each batch over an axis of this mesh, for the compiler to partition. Without
             it, `f` runs where its inputs are. Under `jax.distributed` every process calls `f`,
             with the same global arrays, or with a mesh and its own share of the batches.

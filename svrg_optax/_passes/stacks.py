@@ -33,7 +33,9 @@ def read(stack: Any, *, by_length: bool) -> Batch:
     """If batches are weighted `by_length`, axis 1 must count their examples."""
     not_one = f"`batches` must be a stack, got a {type(stack).__name__}."
     if batches.has_sparse(stack):
-        raise TypeError("A loop cannot slice sparse matrices. Pass a stream of them, not a stack.")
+        raise TypeError(
+            "A loop cannot slice sparse matrices. Pass them in a loader, with `stacked=False`."
+        )
     is_tree = isinstance(stack, Mapping) or not jax.tree_util.all_leaves([stack])
     if not (is_tree or hasattr(stack, "shape")):
         raise TypeError(f"{not_one} {_WHAT_IT_IS}")

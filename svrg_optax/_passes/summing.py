@@ -54,7 +54,7 @@ class Findings(NamedTuple):
                 f"The gradients {'overflow' if np.isinf(rounding[1]) else 'underflow'} "
                 "`dtype=float16`. Use `jnp.bfloat16`, which has the range of float32, or "
                 "`jnp.int8`. Under a loss scale, unscale them inside the loss, as the manual's "
-                "recipe for float16 does."
+                "guide to float16 does."
             )
 
 

@@ -66,7 +66,7 @@ class Arrays:
     ) -> None:
         read = lambda path, x: x if sparse.is_sparse(x) else conversion.as_arrays(x, "`data`", path)
         data = jax.tree.map_with_path(read, data, is_leaf=sparse.is_sparse)
-        remedy = "Examples go along axis 0. What all of them share goes in `args`."
+        remedy = "Examples go along axis 0. Pass values that all examples share in `args`."
         length = checks.leading_length("`data`", data, remedy, sparse.is_sparse)
         if not length:
             raise ValueError("`data` is empty: it has no examples along axis 0.")

@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from svrg_optax import _prox
 from svrg_optax._base import checks, conversion
+from svrg_optax._beyond import penalties
 from svrg_optax._passes import devices
 from svrg_optax._passes.loss import Loss, LossFn, WeightFn
 from svrg_optax._solver import descent, penalty, recheck, result, sparse, svrg
@@ -29,7 +29,7 @@ def minimize(
     params: optax.Params,
     data: Any,
     *,
-    prox: _prox.ProxLike | None = None,
+    prox: penalties.ProxLike | None = None,
     args: tuple[Any, ...] = (),
     tol: float | None = None,
     max_epochs: int = 1000,
@@ -100,7 +100,7 @@ def minimize(
     params, args = conversion.as_arrays(params, "`params`"), conversion.as_arrays(args, "`args`")
     loss, layout = Loss(loss_fn, False, weight_fn), Layout(params)
     rng = np.random.default_rng(seed)
-    prox = None if prox is None else _prox.resolve_masks(combine(prox), params)
+    prox = None if prox is None else penalties.resolve_masks(combine(prox), params)
     with jax.transfer_guard("allow"), np.errstate(all="ignore"):
         start = layout.to_host(params)
         if not np.isfinite(start).all():

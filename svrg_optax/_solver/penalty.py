@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from svrg_optax import _prox
 from svrg_optax._base import compat
+from svrg_optax._beyond import penalties
 from svrg_optax._passes import devices
 from svrg_optax._solver import tracing
 from svrg_optax._solver.layout import Layout
@@ -59,13 +59,14 @@ class Coupled:
 
     is_nothing = False
 
-    def __init__(self, prox: _prox.Prox, layout: Layout) -> None:
-        wide, settings = layout.widened(), jax.device_get(_prox.settings(prox))
+    def __init__(self, prox: penalties.Prox, layout: Layout) -> None:
+        wide, settings = layout.widened(), jax.device_get(penalties.settings(prox))
 
         def everything(x: jax.Array, steps: jax.Array, settings: Any) -> Any:
-            bound, steps = _prox.with_settings(prox, settings), wide.unflatten(steps)
-            point = wide.flatten(_prox.apply(bound, wide.unflatten(x), steps))
-            return point, bound.penalty(wide.unflatten(x)), wide.flatten(_prox.pool(bound, steps))
+            bound, steps = penalties.with_settings(prox, settings), wide.unflatten(steps)
+            point = wide.flatten(penalties.apply(bound, wide.unflatten(x), steps))
+            pooled = wide.flatten(penalties.pool(bound, steps))
+            return point, bound.penalty(wide.unflatten(x)), pooled
 
         with _on_host():
             self._ones = np.ones(layout.size)
@@ -100,26 +101,26 @@ class Coupled:
 Penalty = Separable | Coupled
 
 
-def on_host(prox: _prox.Prox | None, layout: Layout) -> Penalty:
+def on_host(prox: penalties.Prox | None, layout: Layout) -> Penalty:
     zeros = np.zeros(layout.size)
     if prox is None:
         return Separable(zeros, zeros, zeros - np.inf, zeros + np.inf)
-    parts = devices.outside_mesh(_prox.elementwise)(prox, layout.unflatten(zeros))
+    parts = devices.outside_mesh(penalties.elementwise)(prox, layout.unflatten(zeros))
     return Coupled(prox, layout) if parts is None else Separable(*map(layout.to_host, parts))
 
 
-def on_device(prox: _prox.Prox, layout: Layout) -> tracing.Traced:
+def on_device(prox: penalties.Prox, layout: Layout) -> tracing.Traced:
     """For SVRG's steps: `(x, steps)` to the proximal point and the nearest feasible one."""
 
     def both(x: jax.Array, steps: jax.Array, settings: Any) -> Any:
-        bound, params = _prox.with_settings(prox, settings), layout.unflatten(x)
+        bound, params = penalties.with_settings(prox, settings), layout.unflatten(x)
         tiny = layout.unflatten(0 * steps + NO_STEP)
-        nearest = _prox.apply(bound, params, tiny, confining_only=True)
-        proximal = _prox.apply(bound, params, layout.unflatten(steps))
+        nearest = penalties.apply(bound, params, tiny, confining_only=True)
+        proximal = penalties.apply(bound, params, layout.unflatten(steps))
         return layout.flatten(proximal), layout.flatten(nearest)
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    return tracing.trace(both, vector, vector, shared=_prox.settings(prox), with_rules=False)[0]
+    return tracing.trace(both, vector, vector, shared=penalties.settings(prox), with_rules=False)[0]
 
 
 @contextlib.contextmanager

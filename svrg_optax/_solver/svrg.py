@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from svrg_optax import _prox
+from svrg_optax._beyond import penalties
 from svrg_optax._solver import kernels, penalty, source
 from svrg_optax._solver.curvature import Curvature
 from svrg_optax._solver.objective import Objective, Point
@@ -34,7 +34,7 @@ class SVRG:
         self,
         objective: Objective,
         curvature: Curvature,
-        prox: _prox.Prox | None,
+        prox: penalties.Prox | None,
         preconditioner: np.ndarray | None,
         step_size: float | None,
         rng: np.random.Generator,

@@ -148,9 +148,10 @@ def dtype_of(stored: Any) -> np.dtype:
 
 
 def cache_bytes(params: optax.Params, num_batches: int, *, dtype: DTypeLike | None = None) -> int:
-    """Returns the size of a :func:`cached_full_grad` cache, or of SAGA's table.
+    """Returns the size of a :func:`cached_full_grad` cache, or of SAGA's gradient table.
 
-    `params` may be abstract. A table leaves out integer leaves, which take a byte a value here.
+    `params` may be abstract. Integer leaves count as one byte for each value, although a gradient
+    table leaves them out.
     """
     checks.positive_integer("num_batches", num_batches)
     check_dtype(dtype)

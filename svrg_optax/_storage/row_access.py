@@ -46,7 +46,9 @@ def length(table: Any) -> int | None:
 
 def check(table: Any, mean: Any, count: int) -> None:
     leaves = jax.tree.leaves_with_path(mean)
-    remedy = "It belongs to other parameters, or is damaged. Start a new table with `init`."
+    remedy = (
+        "It belongs to other parameters, or is damaged. Start a new gradient table with `init`."
+    )
     if len(table) != len(leaves):
         raise ValueError(f"`opt_state` has rows for {len(table)} of {len(leaves)} leaves. {remedy}")
     for rows, (path, leaf) in zip(table, leaves, strict=True):

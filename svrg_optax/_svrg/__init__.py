@@ -1,1 +1,1 @@
-"""The paper's method. Begin with `alpha.py`."""
+"""The paper's method, α-SVRG. Begin with `alpha.py`."""

@@ -51,7 +51,8 @@ def evaluate(
         snapshot_grads = precision.without_float0(snapshot_grads)
     else:
         # With a constant 0, the gradient need not even be compiled.
-        needed = False if isinstance(coefficient, int | float) and coefficient == 0 else applied
+        is_constant_zero = isinstance(coefficient, int | float) and coefficient == 0
+        needed = False if is_constant_zero else applied
         snapshot_grads = _evaluate_if(needed, snapshot_grad_fn, state, grads)
 
     widen = lambda full, grad: jnp.asarray(full, precision.wide_dtype(grad, full))

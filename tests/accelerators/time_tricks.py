@@ -19,8 +19,8 @@ from benchmarks.device import machine
 
 import svrg_optax as svrg
 from svrg_experiments import models
+from svrg_optax._beyond.window import skipping
 from svrg_optax._storage import gpu
-from svrg_optax._svrg import skipping
 
 ROWS = 32
 BLOCK_OF_VIT_B = [

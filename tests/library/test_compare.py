@@ -359,7 +359,7 @@ def test_each_line_has_the_challenger_that_the_tuning_seed_favours():
         ({"optimizer": optax.sgd(0.1)}, "`optimizer` must be a function"),
         ({"data": (NOISY, NOISY[1:])}, "must share one leading length"),
         ({"held_out": NOISY[:0]}, "`held_out` has no examples"),
-        ({"optimizer": optax.adamw}, "function of the rate and the number of steps"),
+        ({"optimizer": optax.adamw}, "function of the learning rate and the number of"),
         ({"optimizer": functools.partial(optax.sgd, nesterov=True)}, "and the number of steps"),
         ({"optimizer": lambda *_: svrg.alpha_svrg(1.0)}, "the base optimizer alone"),
         ({"methods": ["saga"]}, "`methods` must be a list of names from"),

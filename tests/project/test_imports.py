@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[2]
 # A part imports only from those that come after it.
 LAYERS = {
     "svrg_optax": "__init__ nnx _moved _linen _solver _compare _epoch _diagnostics _passes "
-    "_chain _svrg _saga _mars prox _prox schedules _estimate _equation _storage _base",
+    "_chain prox _beyond _svrg schedules _equation _storage _base",
     "experiments/svrg_experiments": "__main__ commands studies plots dry_run runs training "
     "machines presets settings models data console quiet interrupt errors __init__",
 }

@@ -18,12 +18,12 @@ CHECKS = {
     "passes over stacks": "passes/test_stacks.py",
     "diagnostics": "diagnostics/test_diagnostics.py",
     "`train_epoch`": "epoch/test_train_epoch.py",
-    "formats of a table": "storage/test_table_forms.py",
+    "formats of a gradient table": "storage/test_table_forms.py",
     "formats of a window": "storage/test_window_formats.py",
     "float16 and float8": "storage/test_narrow_floats.py",
     "offloading": "contract/test_every_state.py::test_a_state_in_the_host_s_memory",
-    "the window's check": "svrg/test_replay_check.py",
-    "a bfloat16 embedding in a window": "svrg/test_window_on_device.py",
+    "the window's check": "window/test_replay_check.py",
+    "a bfloat16 embedding in a window": "window/test_window_on_device.py",
 }
 
 

@@ -17,7 +17,7 @@ _COMMANDS = {
     "eval": "score a run, on its own data or on others",
     "predict": "print the classes of new images, as CSV",
     "export": "write a run's model as a safetensors file",
-    "study": "run a grid over seeds: the paper's analyses, or methods at equal cost",
+    "study": "compare methods over several seeds, or repeat an analysis of the paper",
     "models": "list the models and their sizes",
 }
 _USAGE = "usage: svrg-optax COMMAND [--help | FLAGS]\n       svrg-optax --version\n\n" + "\n".join(

@@ -26,8 +26,8 @@ class Options:
     """Trains one model from one initialisation with several methods, and compares them."""
 
     out: Path | None = None
-    """Gets a folder for each method, records.jsonl and loss.png. None is a folder in runs/ for
-    these settings."""
+    """The folder for each method's run, records.jsonl and loss.png. None means a folder in runs/
+    that is named for these settings."""
     methods: tuple[MethodName, ...] = ("baseline", "svrg", "alpha", "adaptive")
     """The methods to compare."""
     equal_cost: bool = False
@@ -35,7 +35,7 @@ class Options:
     also_window: int | None = None
     """Also train α-SVRG with a --window of this many batches."""
     preset: str | None = None
-    """A row of the paper's tables, as in `train`."""
+    """The settings of one of the paper's runs, as in `train`."""
     hosts: Hosts = ALONE
     resources: Resources = DEFAULT
 

@@ -32,7 +32,9 @@ def summary(runs: list[Record], loss: str) -> str:
         lines.append(f"Same number of steps: {best_of(same_steps)}")
     unknown = "not known. Add --equal-cost."
     lines.append(f"Same compute: {best_of(same_compute) if same_compute else unknown}")
-    lines.append("This is one seed at one rate. `svrg-optax study equal-cost` tunes and repeats.")
+    lines.append(
+        "This is one seed at one learning rate. `svrg-optax study equal-cost` tunes and repeats."
+    )
     return "\n".join(lines)
 
 

@@ -21,24 +21,25 @@ from svrg_experiments.studies.catalogue import GROUPS, STUDIES
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Runs a grid of contenders over seeds, and draws it. The same command resumes.
+    """Trains several methods with several seeds, and writes a table and a figure.
 
-    A setting's flag applies to every run. Without one, the study's own value holds. Where a
-    study tunes the rate, --learning-rate is where the search starts.
+    Run the same command again to resume. A setting that you pass applies to every run, and the
+    others keep the study's own values. If the study tunes the learning rate, its search starts at
+    --learning-rate.
     """
 
     name: tyro.conf.Positional[str | None] = None
     """The study. Leave it out for the list."""
     out: Path | None = None
-    """Gets the runs, records.jsonl, table.md and figure.png. None is runs/NAME."""
+    """The folder for the runs, records.jsonl, table.md and figure.png. None means runs/NAME."""
     seeds: tuple[int, ...] | None = None
-    """Each cell runs once for each. None is the study's own, which for most are 0 1 2."""
+    """Train each method once with each of these seeds. Most studies default to 0 1 2."""
     only: tuple[str, ...] = ()
     """Keep only these panels, lines or swept values, named as in the table."""
     stop_after: int | None = None
     """Train only each run's first epochs, on its full-length schedule. Drop the flag to go on."""
     quick: bool = False
-    """A few seconds on digits, and without tuning, to see that it works."""
+    """Train for a few seconds on the digits, without tuning, to check that the study runs."""
     redraw: bool = False
     """Train nothing: make table.md and figure.png again from records.jsonl."""
     hosts: Hosts = ALONE
@@ -81,7 +82,10 @@ def _train(study: design.Study, options: Options, overrides: dict[str, Any], out
     whole = dataclasses.replace(whole, base={**whole.base, **kept})
     study = design.narrowed(whole, options.only)
     if options.stop_after is not None and (study.tune or study.equal_budgets or study.speed_up):
-        raise UsageError("--stop-after cannot cut this study short, since it goes by final losses")
+        raise UsageError(
+            "--stop-after cannot cut this study short, since it chooses its runs by their final "
+            "losses"
+        )
     cells = design.cells(study, overrides)
     runtime.start()
     with processes.together():

@@ -20,7 +20,8 @@ class Options:
     out: Path | None = None
     """The run's folder. Needed unless this is a dry run."""
     preset: str | None = None
-    """A row of the paper's tables as MODEL-DATA, such as vit_base-imagenet. Flags override it."""
+    """The settings of one of the paper's runs, named MODEL-DATA, such as vit_base-imagenet. Other
+    flags override them."""
     dry_run: bool = False
     """Print the settings, the memory and the gradient evaluations, and stop."""
     topology: str | None = None

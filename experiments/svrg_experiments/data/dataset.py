@@ -58,8 +58,8 @@ class Dataset:
         """The same images, for a model that was trained on another mean and deviation."""
         if self.standard or len(normalisation.mean) != self.image_shape[2]:
             raise UsageError(
-                f"--mean and --deviation, or those of --init-from, are for images of "
-                f"{len(normalisation.mean)} channels, unlike: {self.name}"
+                "--mean and --deviation, or those of --init-from, are for images of "
+                f"{len(normalisation.mean)} channels, which does not match: {self.name}"
             )
         train, val = (split.normalised(normalisation) for split in (self.train, self.val))
         return dataclasses.replace(self, train=train, val=val)
@@ -205,7 +205,7 @@ def _plan(request: Request) -> _Plan:
 
     if source.standard:
         if request.image_size:
-            raise UsageError(f"--image-size does not apply to a table of features: {request.data}")
+            raise UsageError(f"--image-size does not apply to rows of features: {request.data}")
         height, width = source.train.size(0)
     elif request.image_size:
         height = width = request.image_size

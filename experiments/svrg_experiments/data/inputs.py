@@ -72,7 +72,7 @@ def labelled(
     source = open_source(Request(data, tone=tone, standard=interface.standard, **options))
     if (source.standard is None) != (interface.standard is None):
         wanted = "a table of features" if interface.standard else "images"
-        raise UsageError(f"The model takes {wanted}, unlike: {data}")
+        raise UsageError(f"The model takes {wanted}, which does not match: {data}")
     examples, notes = source.train, list(source.notes)
     if source.val is None:
         notes.append("These data have no splits, so all of them are scored.")

@@ -11,7 +11,7 @@ def check(out: Path, stored: Settings, wanted: Settings, changed: list[str]) -> 
     if wanted.epochs <= stored.epochs or not set(changed) <= {"epochs", "warmup_epochs"}:
         return False
     if stored.rate_schedule == "cosine":
-        cause = "its cosine decay of the rate"
+        cause = "its cosine decay of the learning rate"
     elif stored.method == "early" or (stored.method == "alpha" and stored.schedule != "constant"):
         cause = "its coefficient's schedule"
     elif "warmup_epochs" in changed:

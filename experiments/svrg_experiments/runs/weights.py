@@ -85,7 +85,9 @@ def _from_run(run: Path, which: Which) -> Trained:
         ("best", "--keep-best", settings.keep_best),
     ):
         if needed in which and not given:
-            raise UsageError(f"--weights {which} needs a run with {flag}, unlike: {run}")
+            raise UsageError(
+                f"--weights {which} needs a run with {flag}, which this run lacks: {run}"
+            )
     latest = checkpoints.latest_epoch(run)
     epoch = best.epoch(which, folder.read_rows(run, latest)) if "best" in which else latest
     if not epoch:

@@ -40,13 +40,13 @@ class Run:
     data: str = "digits"
     """digits, an image folder, an .npz file, a name such as cifar10, or tfds:NAME."""
     method: MethodName = "alpha"
-    """How gradients are corrected."""
+    """How gradients are corrected. alpha is α-SVRG, and baseline is the base optimizer alone."""
     epochs: int = 30
-    """Passes over the training data."""
+    """The number of epochs."""
     batch_size: int = 64
-    """Examples in one step, over all devices and micro-batches."""
+    """The number of examples in one step, over all devices and micro-batches."""
     seed: int = 0
-    """Decides initialisation, order, augmentation and stochastic depth."""
+    """Decides the first weights, the order of the examples, the augmentation and the masks."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,50 +54,53 @@ class Svrg:
     """The coefficient, snapshots and the cache."""
 
     alpha0: float = 0.75
-    """The first coefficient of the methods alpha and early."""
+    """The coefficient at the start of training, for the methods alpha and early."""
     schedule: ScheduleName = "linear"
     """How the coefficient of the method alpha falls."""
     early_fraction: float = 0.1
-    """The share of epochs before the early schedule switches off."""
+    """The share of the epochs after which the early schedule stops correcting."""
     window: int | None = None
     """Take a snapshot every this many batches, over those batches alone. It implies --cached."""
     snapshot_interval: int | None = None
-    """Steps between snapshots. None is one epoch."""
+    """The number of steps between snapshots. None means one epoch."""
     snapshot_batches: int | None = None
-    """Estimate each snapshot's full gradient from this many random batches. None is all."""
+    """Estimate each snapshot's full gradient from this many random batches. None means all."""
     snapshot_draws: Literal["same", "fresh"] | None = None
     """Whether the snapshot's pass sees the same augmentation and dropout masks as the steps, or new
     ones. None means fresh if the run has --augment and no cache, and otherwise same."""
     optimal_batches: int | None = None
-    """Random batches behind each coefficient of the method optimal. None is the whole epoch."""
+    """The method optimal computes each coefficient from this many random batches. None means
+    all."""
     cached: bool = False
-    """Keep each batch's snapshot gradient, and do not recompute it."""
+    """Store each batch's gradient at the snapshot, so that a step costs two gradients and not
+    three."""
     cache_dtype: Literal["float32", "bfloat16", "int8", "int4"] = "float32"
-    """The format of cached gradients, and of SAGA's table."""
+    """The format of the cache, and of SAGA's gradient table."""
     cache_on_host: bool = False
     """Keep cached gradients in host memory."""
     cache_limit_gib: float = 4.0
-    """The most that a cache or table may take on one device."""
+    """The most memory that the cache or SAGA's gradient table may take on one device."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Optimizer:
-    """The base optimizer and its rate."""
+    """The base optimizer and its learning rate."""
 
     optimizer: Literal["adamw", "sgd", "nadamw", "muon"] = "adamw"
     """The base optimizer."""
     learning_rate: float | None = None
-    """The peak rate. None is 0.03 for SGD, and otherwise 4e-3."""
+    """The peak learning rate. None means 0.03 for SGD, and otherwise 4e-3."""
     rate_schedule: Literal["cosine", "constant", "plateau"] = "cosine"
-    """After warm-up: decay, stay, or divide by 10 when the batch loss stalls."""
+    """What the learning rate does after the warm-up. plateau divides it by 10 when the batch loss
+    stops falling."""
     final_rate: float = 1e-6
-    """Where the cosine decay ends."""
+    """The learning rate at the end of the cosine decay."""
     warmup_epochs: float = 0.0
-    """Length of the linear warm-up."""
+    """The length of the learning rate's linear warm-up."""
     plateau_epochs: int = 5
-    """Epochs without improvement that count as a plateau."""
+    """The number of epochs without improvement that count as a plateau."""
     weight_decay: float | None = None
-    """None is 1e-4 for SGD, and otherwise 0.05. Biases, norms and embeddings are exempt."""
+    """None means 1e-4 for SGD, and otherwise 0.05. Biases, norms and embeddings are not decayed."""
     decay_position_bias: bool = True
     """Whether weight decay applies to Swin's table of position biases."""
     momentum: float = 0.9
@@ -125,11 +128,12 @@ class Model:
     new_head: bool = False
     """With --init-from: start the last layer afresh, even if the classes are the same."""
     layer_decay: float = 1.0
-    """Multiply the rate by this for each layer below the head."""
+    """Multiply the learning rate by this for each layer below the head."""
     drop_path: float | None = None
-    """The rate of stochastic depth. None is the paper's for the model."""
+    """The probability of stochastic depth in the last block. None means the paper's value."""
     dtype: Literal["float32", "bfloat16"] = "float32"
-    """The model's products: float32 is full precision on a TPU too. Parameters stay float32."""
+    """The precision of the model's matrix products. float32 means full precision, even on a TPU.
+    The parameters are always float32."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +141,8 @@ class Data:
     """Which images, and at what size."""
 
     image_size: int | None = None
-    """The side of the model's input. None keeps small images as they are, and is otherwise 224."""
+    """The width and height of the model's input. None keeps the size of small images, and otherwise
+    means 224."""
     train_examples: int | None = None
     """Train on a fixed, class-balanced subset of this size."""
     val_examples: int | None = None
@@ -147,36 +152,37 @@ class Data:
     data_dir: str | None = None
     """Where TFDS data sets are prepared."""
     train_split: str | None = None
-    """The split to train on, or several joined by +. None goes by the splits' names."""
+    """The split to train on, or several joined by +. None chooses it by the splits' names."""
     val_split: str | None = None
-    """The same for validation. none holds out a share of the training split."""
+    """The split to validate on. Pass none to hold out a fifth of the training split."""
     reading: Reading = "auto"
-    """auto finds splits and contrast. plain takes each folder of --data, or of a named split, for
-    a class, and pixels as they are."""
+    """auto looks for splits among the folders, and corrects unusual ranges of pixel values. plain
+    treats each folder of --data, or of a named split, as a class, and leaves the pixels alone."""
     label_file: str = "auto"
-    """A CSV or the like that labels the images of --data. auto looks for one there. none goes by
-    the folders."""
+    """A CSV, TSV, JSONL or Parquet file that labels the images of --data. auto looks for one in
+    that folder. none takes the labels from the folders' names."""
     file_column: str | None = None
-    """Its column of image names, by heading or by number from 1. None finds it."""
+    """The label file's column of image names, as a heading or a number from 1. None finds it."""
     label_column: str | None = None
-    """The same for the labels, which are then taken as written. FIRST..LAST are one-hot. For a TFDS
-    data set, the feature that holds the labels."""
+    """The label file's column of labels, which are then taken exactly as written. Pass FIRST..LAST
+    for one-hot columns. For a TFDS data set, it names the feature that holds the labels."""
     split_column: str | None = None
-    """The same for train, val and test. none ignores such a column."""
+    """The label file's column that says train, val or test. Pass none to ignore such a column."""
     label_encoding: str | None = None
     """The encoding of a label file that is not Unicode, such as windows-1252 or macintosh."""
     mean: tuple[float, ...] = ()
-    """What to subtract from each channel's values, of 0 to 1. By default that of --init-from, or
-    else ImageNet's."""
+    """The mean to subtract from each channel, on a scale of 0 to 1. The default is that of
+    --init-from, or else ImageNet's."""
     deviation: tuple[float, ...] = ()
-    """What to divide them by then."""
+    """The standard deviation by which each channel is then divided."""
     centre_share: float | None = None
-    """How much of an image's side evaluation keeps. By default that of --init-from, or else 0.875,
-    and 1 at 32 pixels or fewer."""
+    """The share of an image's side that evaluation keeps. The default is that of --init-from, or
+    else 0.875, or 1 for images of up to 32 pixels."""
     resample: Resample | None = None
-    """How evaluation resizes. By default as for --init-from, or else bicubic."""
+    """How evaluation resizes images. The default is that of --init-from, or else bicubic."""
     label_noise: float = 0.0
-    """Give this share of the training images another class. It is the same for every seed."""
+    """Give this share of the training images a wrong class. Every seed gets the same wrong
+    labels."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -186,7 +192,7 @@ class Augmentation:
     augment: bool = False
     """Use the paper's crops, flips, RandAugment, erasing, mixup and CutMix."""
     crop: float = RECIPE.crop
-    """With --augment: how far crops stray from the whole image, up to the recipe's 1."""
+    """With --augment: the strength of random crops, from 0 for none to 1 for the paper's."""
     flip: float = RECIPE.flip
     """With --augment: the chance of a horizontal flip."""
     rand_augment: float = RECIPE.rand_augment
@@ -198,11 +204,12 @@ class Augmentation:
     mixup: float = RECIPE.mixup
     """With --augment: the parameter of mixup's beta distribution. 0 switches it off."""
     cutmix: float = RECIPE.cutmix
-    """With --augment: the same for CutMix."""
+    """With --augment: the parameter of CutMix's beta distribution. 0 switches it off."""
     mix_group: int | None = None
-    """With --augment: draw mixup or CutMix once for each this many rows. None is the batch."""
+    """With --augment: this many examples share one draw of mixup or CutMix. None means the
+    batch."""
     label_smoothing: float = 0.0
-    """In the training objective only."""
+    """Label smoothing, which applies to the training objective and not to evaluation."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -210,25 +217,26 @@ class Records:
     """What is measured and kept."""
 
     train_loss: Literal["whole", "batches", "excess"] = "whole"
-    """Record the loss on the whole clean training set, the mean over the epoch's batches, or, for
-    logistic under SGD, the penalised objective's excess over its exact minimum."""
+    """Which training loss to record. whole is the loss on all training images, without
+    augmentation. batches is the mean over the epoch's steps. excess, for the model logistic under
+    SGD, is how far the penalised objective is above its minimum."""
     eval_every: int = 1
-    """Epochs between evaluations. The last epoch always has one."""
+    """The number of epochs between evaluations. The last epoch is always evaluated."""
     ema: float | None = None
     """Keep a moving average of the weights, with this decay in each step, and validate it too."""
     keep_best: bool = False
     """Also keep the weights of the epoch with the best validation top-1."""
     track_variance: bool = False
-    """Record the three variance metrics."""
+    """Record the paper's three measures of the gradients' variance."""
     track_coefficient: bool = False
     """Record the optimal coefficient, with its correlation and deviation ratio."""
     track_points: int = 1
-    """Measurements in each epoch: 1 is halfway between two snapshots, and more run from its first
-    step to its last."""
+    """How often the two --track flags measure in each epoch. A single measurement is halfway
+    between two snapshots. Several are spread from the epoch's first step to its last."""
     track_every: int | None = None
-    """Steps between measurements, counted over the whole run, in place of --track-points."""
+    """Measure every this many steps, counted over the whole run. It replaces --track-points."""
     track_batches: int = 16
-    """Random batches behind each measurement."""
+    """The number of random batches in each measurement."""
 
 
 GROUPS = (Run, Svrg, Optimizer, Model, Data, Augmentation, Records)

@@ -29,7 +29,9 @@ def check(whole: Study, narrowed: Study, overrides: Mapping[str, Any], out: Path
         if record.panel not in panels and len(whole.panels) > 1:
             continue
         if (settings := _settings_for(record, expected)) is None:
-            raise UsageError(f"{out} has records of another study, as of {record.line}. {_REMEDY}")
+            raise UsageError(
+                f"{out} has records of another study, such as those of {record.line}. {_REMEDY}"
+            )
         now = records.shareable(settings)
         if changed := record.differences(now, ignored):
             found = ", ".join(f"{flag(k)} {then} (now {now[k]})" for k, then in changed.items())

@@ -36,7 +36,10 @@ _NAMES = {
 def write(study: Study, records: list[Record], out: Path) -> None:
     write_whole(out / "table.md", markdown(study, records))
     if flags := overlay.unlike_the_paper(study, records):
-        console.note(f"The paper's curves are left out, since it has another {', '.join(flags)}.")
+        console.note(
+            "The paper's curves are left out, since these runs differ from the paper's in "
+            f"{', '.join(flags)}."
+        )
     study = overlay.if_like_the_paper(study, records)
     header, *rows = _table(study, _groups(study, records))
     console.table(header, rows, labels=header.index("line") + 1)

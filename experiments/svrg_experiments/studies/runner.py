@@ -164,7 +164,8 @@ def _tune(cell: Cell, train: Train) -> Iterator[Record]:
     while missing := [k for k in (best, best - 1, best + 1) if k not in trials]:
         if abs(best) > _MOST_DOUBLINGS:
             raise UsageError(
-                f"No best rate for {cell.name} lies near {start:g}. Try another --learning-rate"
+                f"No best learning rate for {cell.name} lies near {start:g}. Try another "
+                "--learning-rate"
             )
         for k in missing:
             trial = _with(cell, learning_rate=start * 2.0**k)
@@ -185,7 +186,9 @@ def _with(cell: Cell, **changes: Any) -> Cell:
 
 def _record(cell: Cell, train: Train, tuning: bool = False) -> Record:
     settings = cell.settings
-    detail = f"trying rate {settings.learning_rate:g}" if tuning else f"seed {settings.seed}"
+    detail = (
+        f"trying learning rate {settings.learning_rate:g}" if tuning else f"seed {settings.seed}"
+    )
     rows, diverged = train(settings, f"{cell.name}, {detail}")
     rows = records.rounded(rows[-1:] if tuning else rows)
     return Record(

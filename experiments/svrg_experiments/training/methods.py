@@ -21,7 +21,7 @@ class Method:
     Attributes:
         label: Its name in tables and plots.
         alpha: Gives the coefficient or its schedule, from the settings and the steps per epoch.
-        transformation: Makes the first transformation of the chain from the same two, when `alpha` is None.
+        transformation: Makes the correction from the same two, when `alpha` is None.
         snapshots: Whether it takes snapshots.
         table: Whether it keeps a table, and so needs fixed batches.
         step_gradients: The gradients in a step, apart from one at a snapshot.

@@ -89,6 +89,6 @@ def _check_for_a_table(settings: Settings) -> None:
         settings.model in ("logistic", "mlp2", "mlp4") or models.is_own(settings.model)
     ):
         raise UsageError(
-            "A table of features needs --model logistic, mlp2, mlp4 or your own, and no --augment: "
+            "Rows of features need --model logistic, mlp2, mlp4 or your own, and no --augment: "
             f"{settings.data}"
         )

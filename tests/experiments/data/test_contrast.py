@@ -83,7 +83,7 @@ def test_a_table_is_standardised_by_its_training_rows_and_not_rounded(tmp_path, 
     expected = (2 * x[:4] - x.mean(0)) / np.r_[1, x.std(0)[1:]]
     np.testing.assert_allclose(batch["image"][:, 0, :, 0], expected, rtol=1e-6)
     assert (dataset.class_names, batch["label"].tolist()) == (("-1", "1"), [1, 0, 1, 1])
-    assert "table of features" in refusal(path, image_size=8)
+    assert "rows of features" in refusal(path, image_size=8)
 
 
 @pytest.mark.parametrize("labels", [{}, {"y_test": [-1, -1]}])

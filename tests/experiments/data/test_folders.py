@@ -156,7 +156,7 @@ def test_an_empty_class(folder):
 
 def test_images_without_class_folders(tmp_path):
     write_image(tmp_path / "1.png")
-    assert f"(such as cat/1.jpg) in: {tmp_path}. Its images lie loose" in refusal(tmp_path)
+    assert f"(such as cat/1.jpg) in: {tmp_path}. Its images are in no" in refusal(tmp_path)
 
 
 def test_splits_are_never_taken_for_classes(folder):

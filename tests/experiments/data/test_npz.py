@@ -108,7 +108,7 @@ def test_forms_of_labels(tmp_path, stored, others, names):
         ({"class_names": ["a", "b"]}, "Array y_train has the class 2, which is not in class_names"),
         ({"y_val": Y}, "Array y_val has no array of images"),
         ({"x_test": X[..., 0]}, "One split is grey and the other is in colour"),
-        ({"x_test": X / 255}, "The splits have unlike pixel ranges, 0 to 255 and 0 to 1"),
+        ({"x_test": X / 255}, "The splits have different pixel ranges, 0 to 255 and 0 to 1"),
     ],
 )
 def test_bad_arrays(tmp_path, arrays, cause):

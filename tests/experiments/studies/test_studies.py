@@ -239,7 +239,9 @@ def test_whose_rate_is_tuned(tune, rates):
 
 
 def test_tuning_gives_up_with_a_remedy():
-    with pytest.raises(UsageError, match=r"No best rate for baseline .* another --learning-rate"):
+    with pytest.raises(
+        UsageError, match=r"No best learning rate for baseline .* another --learning-rate"
+    ):
         simulated(PAIR, lambda s: -s.learning_rate)
 
 
@@ -404,7 +406,7 @@ def test_full_scale_cells_follow_the_paper():
         ("study models --model mlp4", "varies --model itself"),
         ("study alpha0 --only svrg", "--only has no 'svrg'"),
         ("study alpha0 --redraw --epochs 3", "takes only --out"),
-        ("study equal-cost --stop-after 1", "goes by final losses"),
+        ("study equal-cost --stop-after 1", "by their final losses"),
         ("study alpha0 --seeds 1 1", "different numbers"),
     ],
 )

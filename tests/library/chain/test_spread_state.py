@@ -127,7 +127,7 @@ def test_no_device_holds_a_whole_table(axis_type, dtype):
             tables.make_step(tx), out_shardings=(params["w"].sharding, shardings), donate_argnums=1
         )
         step = step.lower(params, init(params), put(batches[0], "data"), 0).compile()
-        with pytest.raises(ValueError, match="spread the table with `state_shardings`"):
+        with pytest.raises(ValueError, match="spread the gradient table with `state_shardings`"):
             tx.init(params)
     for program in (init, step):
         memory = program.memory_analysis()

@@ -1,6 +1,8 @@
 """Checkpoints, including the ones that earlier releases wrote."""
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import flax.serialization
@@ -106,6 +108,31 @@ def test_released_pickle_of_other_results_opens_whole():
     assert isinstance(solution.history[-1], svrg.Progress)
     assert isinstance(stored["table_status"], svrg.TableStatus)
     assert (stored["table_status"], stored["variance"].total) == ((1, 0), 5)
+
+
+def test_pickles_open_by_the_modules_of_version_0_2():
+    """Each state is one update, by the gradient [[3, 5]], after `init` on [[1, 2]]."""
+    stored = pickle.loads((STORED / "modules-0.2.pickle").read_bytes())
+    assert [int(stored["order"](step)) for step in range(7)] == [1, 2, 0, 2, 1, 0, -1]
+    assert type(stored["penalty"]) is type(svrg.prox.transform(svrg.prox.l1(1.0), 0.1).init(0.0))
+    for name, kind, field, value in [
+        ("alpha_svrg", svrg.AlphaSVRGState, "full_grad", [[3, 5]]),
+        ("adaptive_svrg", svrg.AdaptiveSVRGState, "snapshot", [[1, 2]]),
+        ("windowed_svrg", svrg.WindowedSVRGState, "mean", [[1.5, 2.5]]),
+        ("alpha_saga", svrg.AlphaSAGAState, "mean", [[1.5, 2.5]]),
+        ("adaptive_saga", svrg.AdaptiveSAGAState, "filled", [False, True]),
+        ("mars", svrg.MARSState, "previous_grad", [[3, 5]]),
+        ("exact_mars", svrg.ExactMARSState, "previous_params", [[1, 2]]),
+    ]:
+        assert type(stored[name]) is kind
+        assert getattr(stored[name], field).tolist() == value
+
+
+@pytest.mark.parametrize("module", ["_svrg.windowed", "_saga.alpha"])
+def test_a_moved_class_is_found_before_the_library_is_imported(module):
+    name = {"_svrg.windowed": "WindowedSVRGState", "_saga.alpha": "AlphaSAGAState"}[module]
+    program = f"import pickle; print(pickle.loads(b'csvrg_optax.{module}\\n{name}\\n.').__name__)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == name
 
 
 def test_released_pickle_of_mars_continues():

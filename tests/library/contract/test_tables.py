@@ -232,7 +232,7 @@ def test_a_row_that_overflows_its_format_is_not_stored(method):
     ("keywords", "error", "message"),
     [
         ({}, ValueError, "needs `batch_index`"),
-        ({"batch_index": 3}, IndexError, "is 3, but the table has rows 0 to 2"),
+        ({"batch_index": 3}, IndexError, "is 3, but the gradient table has rows 0 to 2"),
         ({"batch_index": np.int64(-1)}, IndexError, "is -1"),
         ({"batch_index": 1.0}, TypeError, "one integer"),
         ({"batch_index": np.arange(2)}, TypeError, "not its examples"),

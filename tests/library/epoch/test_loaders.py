@@ -70,7 +70,7 @@ def test_a_generator_will_do_only_if_it_is_walked_once():
     make = lambda **options: svrg.train_epoch(oracles.loss, TX, stacked=False, **options)
     expected = oracles.expected_run(oracles.Fixed(0.6), SGD, PARAMS, BATCHES, epochs=1)
     start, generator = (PARAMS, TX.init(PARAMS)), (batch for batch in BATCHES)
-    with pytest.raises(TypeError, match=r"spent after one walk.*`cached=True`"):
+    with pytest.raises(TypeError, match=r"read only once.*`cached=True`"):
         make()(*start, generator)
     assert_close(make(cached=True)(*start, generator)[0], expected)  # The refusal read none.
     assert_close(make()(*start, iter(BATCHES), snapshot_batches=iter(BATCHES))[0], expected)

@@ -185,7 +185,7 @@ def test_what_is_no_stack_is_refused(make, batches, message):
 
 
 def test_what_a_stack_cannot_do():
-    with pytest.raises(ValueError, match="For `host=True`, pass a stream"):
+    with pytest.raises(ValueError, match="For `host=True`, pass a loader"):
         svrg.cached_full_grad(oracles.loss, stacked=True, host=True)
     with pytest.raises(ValueError, match="over `max_bytes=1,000`"):
         svrg.cached_full_grad(oracles.loss, stacked=True, max_bytes=1000)(PARAMS, STACK)

@@ -145,7 +145,10 @@ def _images(split: _Split, is_training: bool) -> dict[str, str]:
         kinds = {os.path.splitext(path)[1].lower() or "unnamed": None for path in root.walk()}
         advice = f"It holds {some([*kinds])} files: unpack archives, and convert to PNG or JPEG"
         if any(map(is_image, root.files)):
-            advice = "Its images lie loose: sort them, or add a labels.csv with file and label"
+            advice = (
+                "Its images are in no class folder: sort them into folders, or add a labels.csv "
+                "with file and label"
+            )
         raise UsageError(
             f"No class folders with images (such as cat/1.jpg) in: {root.path}. "
             + (advice if kinds else "It is empty")

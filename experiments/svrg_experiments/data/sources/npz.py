@@ -126,7 +126,7 @@ def _images(file: NpzFile, parts: list[_Part], request: Request, notes: list[str
     black, white = min(low for low, _ in levels), max(high for _, high in levels)
     if any(white - black > _MAX_RANGE_RATIO * (high - low) for low, high in levels):
         ranges = " and ".join(f"{low:g} to {high:g}" for low, high in levels)
-        raise UsageError(f"The splits have unlike pixel ranges, {ranges}: {file.path}")
+        raise UsageError(f"The splits have different pixel ranges, {ranges}: {file.path}")
     if (black, white) != (0, 255):
         notes.append(f"Pixel values are read with {black:g} as black and {white:g} as white.")
     checksum = lambda key: f"{file.members[key].CRC} {black} {white}"
@@ -165,8 +165,8 @@ def _read_inputs(file: NpzFile, key: str) -> np.ndarray:
             return images.transpose(0, 2, 3, 1)
     raise UsageError(
         f"Array {key} is {images.dtype} of shape {images.shape}, but images are numbers of shape "
-        "(N, H, W), (N, H, W, C) or (N, C, H, W) with C of 1, 3 or 4, and a table (N, F): "
-        f"{file.path}"
+        "(N, H, W), (N, H, W, C) or (N, C, H, W) with C of 1, 3 or 4, and rows of features (N, "
+        f"F): {file.path}"
     )
 
 

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from svrg_optax import _equation
 from svrg_optax._base import checks, mesh_axes, precision, state_fields
-from svrg_optax._saga import row_choice, row_mean
+from svrg_optax._beyond.saga import row_choice, row_mean
 from svrg_optax._storage import cpu, formats, fusion, gpu, row_access, splitting
 
 # (state, grads - mean, row - mean, whether this step counts) -> state
@@ -38,8 +38,8 @@ def initial_fields(
 ) -> dict[str, Any]:
     if checks.is_traced((num_batches, max_bytes)):
         raise TypeError(
-            "`num_batches` and `max_bytes` decide the table's size, so they cannot be traced. "
-            "With `optax.inject_hyperparams`, name them in `static_args`."
+            "`num_batches` and `max_bytes` decide the gradient table's size, so they cannot be "
+            "traced. With `optax.inject_hyperparams`, name them in `static_args`."
         )
     count, leaves = int(num_batches), jax.tree.leaves(params)
     _check_size(list(filter(precision.is_inexact, leaves)), count, dtype, max_bytes)
@@ -58,9 +58,9 @@ def check_state(method: str, state: Any, kind: Any, num_batches: int) -> None:
     state_fields.check_state(state, kind)
     if np.shape(state.filled) != (int(num_batches),):
         raise ValueError(
-            f"`opt_state` has a table of {np.size(state.filled)} rows, but `{method}` was made "
-            f"with `num_batches={num_batches}`. Rows belong to batches, so after a change of the "
-            "batch size or the data, start a new table with `init`."
+            f"`opt_state` has a gradient table of {np.size(state.filled)} rows, but `{method}` "
+            f"was made with `num_batches={num_batches}`. Rows belong to batches, so after a "
+            "change of the batch size or the data, start a new table with `init`."
         )
     state_fields.check_per_leaf(state, state.mean)
 
@@ -159,5 +159,5 @@ def _is_storable(state: Any, grads: list[jax.Array], valid: jax.Array) -> jax.Ar
 def _check_size(params: list[Any], count: int, dtype: DTypeLike | None, limit: int | None) -> None:
     tables = (formats.described_rows(p, dtype, count) for p in params)
     size = sum(map(splitting.bytes_on_a_device, tables, params))
-    remedy = "use larger batches, or spread the table with `state_shardings`"
+    remedy = "use larger batches, or spread the gradient table with `state_shardings`"
     formats.check_size(count, size, int(limit or formats.MAX_BYTES), "a device", remedy)

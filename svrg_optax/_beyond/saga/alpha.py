@@ -7,7 +7,7 @@ import optax
 from jax.typing import DTypeLike
 
 from svrg_optax._base import checks, offloading
-from svrg_optax._saga import row_choice, table_step
+from svrg_optax._beyond.saga import row_choice, table_step
 
 
 class AlphaSAGAState(NamedTuple):
@@ -34,10 +34,10 @@ def alpha_saga(
 
         g = \nabla f_i(\theta) - \alpha (h_i - \bar h), \qquad h_i \leftarrow \nabla f_i(\theta)
 
-    :math:`h` is a table with a row for each batch, at first 0, and :math:`\bar h` its mean. There
-    is no snapshot pass and no second gradient. Cut the examples into batches once, and visit those
-    in a new order each epoch, as :func:`fixed_batches` does. Donate the state to the step, so that
-    the table is updated in place.
+    :math:`h` is the gradient table, which has a row for each batch, at first 0, and :math:`\bar h`
+    its mean. There is no snapshot pass and no second gradient. Cut the examples into batches once,
+    and visit those in a new order each epoch, as :func:`fixed_batches` does. Donate the state to
+    the step, so that the table is updated in place.
 
     Put it first in a chain. Inside `masked` or `partition`, only the chosen leaves get rows. It is
     wrong inside `MultiSteps` or `mechanize`, which it cannot see, but :func:`table_status` can.
@@ -54,7 +54,7 @@ def alpha_saga(
         num_batches: The number of rows.
         dtype: The format of real rows: a floating type, or `jnp.int8` or `jnp.int4` with a scale
             for each column. By default each leaf has its parameter's dtype.
-        max_bytes: The most that the table may take on one device, by default 4 GiB.
+        max_bytes: The most that the gradient table may take on one device, by default 4 GiB.
             :func:`cache_bytes` gives the size in advance.
 
     Returns:

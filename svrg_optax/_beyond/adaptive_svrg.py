@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from svrg_optax import _equation, _estimate
+from svrg_optax import _equation
 from svrg_optax._base import checks, offloading, precision, state_fields
+from svrg_optax._beyond import estimate
 from svrg_optax._svrg import snapshot_terms
 
 
@@ -62,7 +63,7 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
 
     def init_fn(params: optax.Params) -> AdaptiveSVRGState:
         fields = snapshot_terms.initial_fields(params)
-        return AdaptiveSVRGState(**fields, **_estimate.initial_fields(params))
+        return AdaptiveSVRGState(**fields, **estimate.initial_fields(params))
 
     @offloading.wherever_the_state_is
     def update_fn(
@@ -80,8 +81,8 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         state_fields.check_per_leaf(state, state.full_grad)
         estimated = coefficient is None
         if estimated:
-            ratios = jnp.where(state.age == 0, 1, _estimate.ratios(state))
-            coefficient = _estimate.as_tree(ratios, like=state.full_grad)
+            ratios = jnp.where(state.age == 0, 1, estimate.ratios(state))
+            coefficient = estimate.as_tree(ratios, like=state.full_grad)
         terms = snapshot_terms.evaluate(
             "adaptive_svrg",
             updates,
@@ -94,7 +95,7 @@ def adaptive_svrg(*, decay: float = 0.9) -> optax.GradientTransformationExtraArg
         noise = _equation.noise(terms.snapshot_grads, terms.full_grad)
         centred = _equation.noise(precision.without_float0(updates), terms.full_grad)
         state = snapshot_terms.advance(state, terms)
-        state = _estimate.advance(state, centred, noise, terms.applied, decay)
+        state = estimate.advance(state, centred, noise, terms.applied, decay)
         return _equation.corrected(updates, terms.alphas, noise, terms.applied), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -7,9 +7,9 @@ import jax
 import optax
 from jax.typing import DTypeLike
 
-from svrg_optax import _estimate
 from svrg_optax._base import checks, offloading
-from svrg_optax._saga import row_choice, table_step
+from svrg_optax._beyond import estimate
+from svrg_optax._beyond.saga import row_choice, table_step
 
 
 class AdaptiveSAGAState(NamedTuple):
@@ -82,7 +82,7 @@ def adaptive_saga(
 
     def init_fn(params: optax.Params) -> AdaptiveSAGAState:
         fields = table_step.initial_fields(params, num_batches, dtype, max_bytes)
-        return AdaptiveSAGAState(**fields, **_estimate.initial_fields(params))
+        return AdaptiveSAGAState(**fields, **estimate.initial_fields(params))
 
     @offloading.wherever_the_state_is
     def update_fn(
@@ -101,7 +101,7 @@ def adaptive_saga(
         else:
             row = row_choice.in_order(order, state.count, batch_index, len(state.filled))
         if coefficient is None:
-            coefficient = _estimate.as_tree(_estimate.ratios(state), like=state.mean)
+            coefficient = estimate.as_tree(estimate.ratios(state), like=state.mean)
         return table_step.correct(
             updates,
             state,
@@ -109,7 +109,7 @@ def adaptive_saga(
             row,
             memory=memory,
             ready=state.filled.all(),
-            observe=functools.partial(_estimate.advance, decay=decay),
+            observe=functools.partial(estimate.advance, decay=decay),
         )
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

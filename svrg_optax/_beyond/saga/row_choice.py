@@ -26,7 +26,9 @@ def given(method: str, batch_index: Any, size: int) -> Row:
         )
     _check_type("`batch_index`", batch_index)
     if not checks.is_traced(batch_index) and not 0 <= int(batch_index) < size:
-        raise IndexError(f"`batch_index` is {batch_index}, but the table has rows 0 to {size - 1}.")
+        raise IndexError(
+            f"`batch_index` is {batch_index}, but the gradient table has rows 0 to {size - 1}."
+        )
     return _within(batch_index, size)
 
 

@@ -16,22 +16,24 @@ Batch = TypeVar("Batch")
 def replay(
     batches: Iterable[Batch], window: int, *, drop_remainder: bool = False
 ) -> Iterator[Batch]:
-    """Yields each run of `window` batches backwards, then forwards, for :func:`windowed_svrg`.
+    """Yields each group of `window` batches backwards, then forwards, for :func:`windowed_svrg`.
 
     The optimizer records on the way back, and trains on the way forward, in the loader's order.
     Each visit gets its own copy of the batch, so the loader may reuse its buffers, and the loop may
-    edit or donate what it gets. It reads a whole run ahead, and holds one run at a time.
+    edit or donate what it gets. It reads a whole window ahead, and holds one window at a time.
 
-    The result can be walked in each epoch if `batches` can, and has a `len` if `batches` has one.
+    The result can be read again in each epoch if `batches` can, and has a `len` if `batches` has
+    one.
 
     Args:
         batches: Any iterable. It need not end.
         window: The optimizer's `window`.
-        drop_remainder: Leaves out a last run that is too short.
+        drop_remainder: Leaves out a last window that is too short.
 
     Raises:
-        ValueError: If the last run is too short, or with `drop_remainder` if it is the only one.
-            That is at once if `batches` has a `len`, and otherwise when the run is reached.
+        ValueError: If the last window is too short, or with `drop_remainder` if it is the only one.
+            It is raised at once if `batches` has a `len`, and otherwise when that window is
+            reached.
 
     Examples:
         >>> import svrg_optax as svrg
@@ -95,7 +97,7 @@ def _check_length(length: int, window: int, drop_remainder: bool) -> None:
         )
     if length % window and not drop_remainder:
         raise ValueError(
-            f"`replay` got {length} batches, so its last run has {length % window} of "
+            f"`replay` got {length} batches, so its last window has {length % window} of "
             f"`window={window}` batches. Pass `drop_remainder=True`, choose a window that divides "
             "the batches, or chain the epochs into one iterable."
         )

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from svrg_optax._base import mesh_axes, precision
+from svrg_optax._beyond.window import position, skipping
 from svrg_optax._storage import formats, row_access
-from svrg_optax._svrg import position, skipping
 
 # A gradient repeats a record if it misses it by no more than this share of the correction's length.
 # That adds a sixteenth of the variance that the correction removes. Another batch misses by 1.4.

@@ -11,10 +11,10 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import svrg_optax as svrg
-from svrg_optax._svrg import stopping
+from svrg_optax._beyond.window import stopping
 from tests.library import oracles, windows
 from tests.library.oracles import assert_close
-from tests.library.svrg import test_window_on_device as on_device
+from tests.library.window import test_window_on_device as on_device
 from tests.library.windows import FROM_JIT, PARAMS
 
 _, BATCHES = oracles.problem(180 * (8,))

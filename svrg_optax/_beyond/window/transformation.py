@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 
 from svrg_optax import _equation
 from svrg_optax._base import checks, mesh_axes, offloading, precision, state_fields
+from svrg_optax._beyond.window import position, replay_check, skipping, stopping
 from svrg_optax._storage import formats, row_access
-from svrg_optax._svrg import position, replay_check, skipping, stopping
 
 _OR_GO_ON = " With `throw=False`, such windows pass uncorrected, and `window_status` counts them."
 _FAULTS = {
@@ -67,7 +67,7 @@ def windowed_svrg(
 
         g = \nabla f_i(\theta) - \alpha (h_i - \bar h), \qquad h_i = \nabla f_i(\tilde\theta)
 
-    Give it each run of `window` batches backwards and then forwards, as :func:`replay` does. The
+    Give it each group of `window` batches backwards and then forwards, as :func:`replay` does. The
     first `window` calls of ``update`` record their gradients :math:`h_i`. They return zeros and
     leave `inner` alone, so the parameters stay at the snapshot :math:`\tilde\theta`. The next
     `window` calls correct their gradients, and step `inner`. With a window of one epoch, this is
@@ -160,10 +160,13 @@ def windowed_svrg(
 
         def corrected() -> optax.Updates:
             correct = skipping.traced_once_per_shape(_corrected_leaf, now)
-            (leaves, structure), means = jax.tree.flatten(updates), jax.tree.leaves(mean)
-            scalars = index, coefficient, after.correcting
-            by_leaf = zip(leaves, readable, means, strict=True)
-            return jax.tree.unflatten(structure, [correct(*leaf, *scalars) for leaf in by_leaf])
+            leaves, structure = jax.tree.flatten(updates)
+            means = jax.tree.leaves(mean)
+            results = [
+                correct(grad, rows, leaf_mean, index, coefficient, after.correcting)
+                for grad, rows, leaf_mean in zip(leaves, readable, means, strict=True)
+            ]
+            return jax.tree.unflatten(structure, results)
 
         step = lambda grads: inner.update(grads, state.inner_state, params, **extra_args)
         steps, inner_state = skipping.step_if(trains, step, corrected, state.inner_state)
@@ -183,7 +186,9 @@ def windowed_svrg(
 def next_call(state: WindowedSVRGState) -> tuple[jax.Array, jax.Array]:
     """Whether the next call records, and its real step. The state may be stacked, as for `pmap`."""
     now = position.from_state(_bookkeeping(state))
-    window = next((rows.shape[now.counter.ndim] for rows in jax.tree.leaves(state.table)), 1)
+    tables = jax.tree.leaves(state.table)
+    stacked_axes = now.counter.ndim  # The rows lie along the first axis after these.
+    window = tables[0].shape[stacked_axes] if tables else 1
     return now.recording | (now.waited > 0), now.step(window)
 
 
@@ -200,8 +205,11 @@ def holds_opaque_sam(inner_state: optax.OptState) -> bool:
 
 def _bookkeeping(state: WindowedSVRGState) -> WindowedSVRGState:
     """Takes the small fields out of NNX's variables, and out of the host's memory."""
-    bare = lambda name: offloading.fetched(jax.tree.leaves(getattr(state, name))[0])
-    return state._replace(**{x: bare(x) for x in ("recording", "step", "coefficients", "active")})
+    fields = {}
+    for name in ("recording", "step", "coefficients", "active"):
+        (array,) = jax.tree.leaves(getattr(state, name))
+        fields[name] = offloading.fetched(array)
+    return state._replace(**fields)
 
 
 def _differentiated(params: Any) -> Any:
@@ -229,10 +237,13 @@ def _record_if(
 
     def write(grads: Any, table: Any, mean: Any, *scalars: jax.Array) -> tuple[Any, Any]:
         means, structure = jax.tree.flatten(mean)
-        one = skipping.traced_once_per_shape(write_leaf, now)
-        pairs = [one(*x, *scalars) for x in zip(jax.tree.leaves(grads), table, means, strict=True)]
-        table = row_access.like_table(table, [rows for rows, _ in pairs])
-        return table, jax.tree.unflatten(structure, [total for _, total in pairs])
+        write_one = skipping.traced_once_per_shape(write_leaf, now)
+        new_rows, new_means = [], []
+        for grad, rows, leaf_mean in zip(jax.tree.leaves(grads), table, means, strict=True):
+            rows, leaf_mean = write_one(grad, rows, leaf_mean, *scalars)
+            new_rows.append(rows)
+            new_means.append(leaf_mean)
+        return row_access.like_table(table, new_rows), jax.tree.unflatten(structure, new_means)
 
     old = state.table, state.mean
     # A window that waits writes over row 0, and keeps its mean as the measure of a miss.

@@ -1,0 +1,1 @@
+"""SAGA, which has a gradient table in place of a snapshot."""

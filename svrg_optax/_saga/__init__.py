@@ -1,1 +1,0 @@
-"""SAGA, which has a table of earlier gradients in place of a snapshot."""
