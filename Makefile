@@ -38,7 +38,7 @@ docs: $(VENV)/.installed
 	@echo "Open docs/_build/index.html"
 
 results: $(VENV)/.installed
-	$(BIN)/python docs/refresh.py
+	$(BIN)/python -m publishing
 
 # Adds the rivals of the `peers` extra if it is installed. Run nothing else meanwhile.
 bench: $(VENV)/.installed

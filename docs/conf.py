@@ -6,16 +6,15 @@ from pathlib import Path
 
 from sphinx.application import Sphinx
 
-# Sphinx reads only this folder.
+# Sphinx reads only this folder, so it gets copies of the notebooks and of the results.
 _DOCS = Path(__file__).parent
-shutil.rmtree(_DOCS / "notebooks", ignore_errors=True)
-shutil.copytree(_DOCS.parent / "experiments" / "notebooks", _DOCS / "notebooks")
-shutil.rmtree(_DOCS / "tables", ignore_errors=True)
-(_DOCS / "tables").mkdir()
-for _table in _DOCS.parent.glob("experiments/results/*/table.md"):
-    _name = _table.parent.name
-    _page = f"---\norphan: true\n---\n# {_name}\n\n{_table.read_text('utf-8')}"
-    (_DOCS / "tables" / f"{_name}.md").write_text(_page, "utf-8")
+for _name in ("notebooks", "results"):
+    shutil.rmtree(_DOCS / _name, ignore_errors=True)
+    _unread = shutil.ignore_patterns("*.json", "*.jsonl", "runs")
+    shutil.copytree(_DOCS.parent / "experiments" / _name, _DOCS / _name, ignore=_unread)
+for _table in _DOCS.glob("results/*/table.md"):
+    _heading = f"---\norphan: true\n---\n# {_table.parent.name}\n\n"
+    _table.write_text(_heading + _table.read_text("utf-8"), "utf-8")
 
 project = html_title = "svrg-optax"
 author = "the svrg-optax authors"
@@ -43,8 +42,8 @@ html_theme_options = {"show_toc_level": 2, "use_download_button": False, "navbar
 
 
 def _link_to_the_copies(app: Sphinx, page: str, source: list[str]) -> None:
-    source[0] = re.sub(r"\.\./experiments/results/(\S+)/table\.md", r"tables/\1.md", source[0])
-    source[0] = source[0].replace("../experiments/notebooks/", "notebooks/")
+    source[0] = re.sub(r"\((\.\./)+experiments/(notebooks|results)/", r"(/\2/", source[0])
+    source[0] = source[0].replace("(../../docs/", "(/")
 
 
 def setup(app: Sphinx) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from tests import ON_DEVICE, sampling
+from tests import ON_DEVICE
 
 # The tests' programs are tiny, so nearly all their time is compilation. These flags make the
 # machine code quickly and not well. Set XLA_FLAGS, even to nothing, to compile as users do.
@@ -52,14 +52,12 @@ def _room_for_programs():
         gc.collect()
 
 
-@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
 def pytest_collection_modifyitems(items):
     if ON_DEVICE:  # The other cases imitate a platform.
         platform = lambda item: getattr(getattr(item, "callspec", None), "params", {}).get(
             "platform"
         )
         items[:] = [item for item in items if platform(item) in (None, "cpu")]
-    sampling.mark_the_rest(items)
 
 
 def pytest_runtest_setup(item):

@@ -1,6 +1,6 @@
 """Compiles optimizer updates and whole training steps for accelerators. Nothing is run.
 
-It prints the tables under "At scale" in docs/performance.md. Start it with `make bench-compiled`.
+It prints the tables of compiled programs in docs/speed.md. Start it with `make bench-compiled`.
 """
 
 import functools

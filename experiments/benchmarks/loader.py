@@ -1,6 +1,6 @@
 """Times the loader on photographs, with threads, with workers and against timm's.
 
-It prints the table of docs/data.md.
+It prints experiments/results/loader/table.md.
 """
 
 import collections

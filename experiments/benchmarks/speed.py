@@ -1,4 +1,4 @@
-"""Runs the speed and memory benchmarks, and prints the table of docs/performance.md.
+"""Runs the speed and memory benchmarks, and prints their table.
 
 - Steps are timed four at a time, and a table has 40 rows, all filled. A coefficient of 0 comes from
   a schedule, so the compiler cannot know it.

@@ -1,4 +1,4 @@
-"""With the large parts of a state in `pinned_host`, as docs/devices.md puts them."""
+"""With the large parts of a state in `pinned_host`, as docs/guides/memory.md puts them."""
 
 import functools
 import math

@@ -4,16 +4,17 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import pytest
+from publishing.evidence import ROOT
+from publishing.pages import PAGES
 
 import svrg_optax
 
-ROOT = Path(__file__).parents[2]
 AS_ON_TPU = (ROOT / "tests" / "tpu_products.py").read_text() + "emulated().start()"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# `make test` runs the examples of these pages, which a newcomer meets first.
+FIRST_PAGES = "README.md", "tutorial.md", "loader.md", "nnx.md", "own-loop.md"
 
 
 def examples(page):
@@ -33,8 +34,15 @@ def has_its_jax(example):
         pytest.param(AS_ON_TPU, id="tpu_products", marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-@pytest.mark.always
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            page, id=page.name, marks=[] if page.name in FIRST_PAGES else pytest.mark.extra
+        )
+        for page in filter(examples, PAGES)
+    ],
+)
 def test_examples_run_in_order(page, preamble, tmp_path):
     """In a new interpreter and an empty folder. The examples assert their own results."""
     code = filter(has_its_jax, examples(page))
@@ -46,22 +54,21 @@ def test_examples_run_in_order(page, preamble, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_first_recipe_stands_alone_and_resumes(tmp_path):
-    (tmp_path / "run.py").write_text(examples(ROOT / "docs" / "recipes.md")[0], "utf-8")
+def test_the_guide_to_checkpoints_resumes(tmp_path):
+    (tmp_path / "run.py").write_text(examples(ROOT / "docs/guides/checkpoints.md")[0], "utf-8")
     run = lambda: subprocess.check_output([sys.executable, "run.py"], cwd=tmp_path, text=True)
     result = run().splitlines()[-2:]
-    shutil.rmtree(tmp_path / "runs" / "digits" / "20")
+    shutil.rmtree(tmp_path / "runs" / "digits" / "10")
     assert run().splitlines()[-2:] == result
-    assert {path.name for path in (tmp_path / "runs" / "digits").iterdir()} == {"19", "20"}
+    assert {path.name for path in (tmp_path / "runs" / "digits").iterdir()} == {"9", "10"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.always
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)\s]*\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_the_api_page_names_every_export():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    text = (ROOT / "docs/reference/api.md").read_text("utf-8")
     assert [name for name in svrg_optax.__all__ if f"`{name}`" not in text] == []

@@ -47,7 +47,6 @@ def test_the_experiments_use_only_the_public_api():
     ] == []
 
 
-@pytest.mark.always
 @pytest.mark.parametrize("folder", LAYERS)
 def test_imports_run_one_way(folder):
     order, package, upward = LAYERS[folder].split(), ROOT / folder, []

@@ -1,4 +1,4 @@
-"""Runs the solvers' benchmark, and prints the tables of docs/minimize.md."""
+"""Runs the solvers' benchmark, and prints its tables."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The tables of docs/minimize.md, from the record."""
+"""The tables of the solvers' benchmark, from the record."""
 
 import functools
 import statistics

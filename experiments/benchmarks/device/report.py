@@ -25,16 +25,6 @@ def _over_its_gradients(results: Record, name: str) -> str:
     return f"{results[name]['seconds'] / (floor * (JAX | PYTORCH)[name]):.2f}" if floor else ""
 
 
-def headlines(record: Record) -> str:
-    models = record["costs"]
-    rows = [
-        [name, *(_over_its_gradients(results, name) for results in models.values())]
-        for name in JAX | PYTORCH
-        if name != "gradients alone"
-    ]
-    return _table(["loop", *models], rows)
-
-
 def costs(record: Record) -> str:
     def cells(results: Record, name: str) -> list[str]:
         if "error" in (result := results[name]):

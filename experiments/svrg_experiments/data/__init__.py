@@ -1,4 +1,4 @@
-"""Image classification data, from a source on disk to NumPy batches. See docs/data.md.
+"""Image classification data, from a source on disk to NumPy batches. See the manual.
 
 `dataset.py` opens one of the `sources/`, and chooses the examples of each `split.py`. From those
 come the `batches/`, with any `augmentation/`, made in threads or in `workers/`.

@@ -40,7 +40,6 @@ def assert_on_the_old_curve(out, name):
 
 
 @pytest.mark.parametrize("name", FLAGS)
-@pytest.mark.always
 def test_the_same_command_resumes_onto_the_old_curve(name, command, tmp_path):
     out = copied(name, tmp_path / "old")
     command(f"train {FLAGS[name]} --out", out)

@@ -17,7 +17,6 @@ TRAIN = (
 
 
 @pytest.mark.parametrize("weights", ["latest", "ema", "best", "best-ema"])
-@pytest.mark.always
 def test_each_set_of_weights_has_its_recorded_loss(command, weights):
     key = "ema_val" if "ema" in weights else "val"
     best = max(curve(RUN), key=lambda row: row[f"{key}_top1"])

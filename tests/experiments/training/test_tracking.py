@@ -24,7 +24,6 @@ from svrg_experiments.training.plan import Plan
     ],
     ids=str,
 )
-@pytest.mark.always
 def test_a_snapshot_s_own_step_never_stands_for_the_others(changes, steps):
     settings = Settings(batch_size=8, track_variance=True, **changes).resolved()
     assert Plan(settings, 16 * 8).tracked_steps(0) == steps

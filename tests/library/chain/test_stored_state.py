@@ -62,7 +62,6 @@ def test_orbax_restores_onto_the_same_or_another_device_count(method, devices, t
     (assert_identical if devices == 4 else assert_close)(finish(restored), finish(saved))
 
 
-@pytest.mark.always
 def test_released_state_opens_whole_and_continues(method):
     """Never regenerate these files. A change of format needs a migration."""
     data = (STORED / f"{method.factory.__name__}-v1.msgpack").read_bytes()
@@ -76,7 +75,6 @@ def test_released_state_opens_whole_and_continues(method):
     assert_close(finish(restored)[0], oracles.expected_run(oracle, BASE, PARAMS, BATCHES))
 
 
-@pytest.mark.always
 def test_released_pickle_opens_whole(method):
     """A pickle names the module of each class, so those names are part of the format."""
     name = method.factory.__name__

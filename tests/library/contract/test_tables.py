@@ -194,7 +194,6 @@ def test_saved_and_restored_bit_for_bit(method, dtype, levels, tmp_path):
     assert_identical(finish(copies[0]), finish(saved))
 
 
-@pytest.mark.always
 def test_stored_states_open_whole_and_continue(method):
     """Never regenerate these files. A change of format needs a migration."""
     stored = pickle.loads((STORED / f"{method.factory.__name__}-v1.pickle").read_bytes())

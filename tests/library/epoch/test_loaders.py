@@ -49,7 +49,6 @@ def from_grain():
     return grain.MapDataset.source(rows).batch(8).to_iter_dataset()
 
 
-@pytest.mark.always
 @both_modes
 @pytest.mark.parametrize(
     "make", [lambda: BATCHES, OneBuffer, from_grain], ids=["list", "own", "grain"]

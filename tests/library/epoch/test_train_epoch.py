@@ -55,7 +55,6 @@ def numbers(tree):
     return [x for x in jax.tree.leaves(tree) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
 
 
-@pytest.mark.always
 @both_modes
 def test_it_follows_numpy(method, cached):
     params, _ = two_epochs(optax.chain(method.tx(), SGD), cached=cached)

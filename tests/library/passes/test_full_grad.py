@@ -27,7 +27,6 @@ SPLITS = [
 ]
 
 
-@pytest.mark.always
 @pytest.mark.parametrize("name", FORMS)
 def test_a_short_last_batch_weighs_less(name):
     params, batches = oracles.problem([16, 16, 3])

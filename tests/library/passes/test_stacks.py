@@ -58,7 +58,6 @@ def variances(grads):
     return directional, np.trace(covariance), np.linalg.eigvalsh(covariance)[-1]
 
 
-@pytest.mark.always
 @every_form
 def test_the_full_gradient_with_keys_and_arguments(form):
     loss = lambda p, batch, scale, key: (scale * oracles.loss(p, dropped(batch, key)), batch)
@@ -96,7 +95,6 @@ def test_the_cache_is_a_stack_that_a_scan_can_take(mesh, dtype, error):
     assert_close(full, jax.tree.map(lambda x: x.mean(0), summed))
 
 
-@pytest.mark.always
 @pytest.mark.parametrize("cached", [False, True], ids=["recomputed", "cached"])
 def test_the_diagnostics_leave_out_batches_of_weight_0(cached):
     options, keywords = {"weight_fn": unmasked, "stacked": True}, {}

@@ -73,9 +73,8 @@ def test_a_format_with_no_sign_is_refused():
 
 
 @pytest.mark.parametrize("dtype", ["float16", "float8_e4m3fn"])
-@pytest.mark.always
 def test_a_stored_table_with_no_scales_opens_and_continues(dtype):
-    """Its rows are 1, 2 and 6. The target for float8 is made as docs/api.md says."""
+    """Its rows are 1, 2 and 6. The target for float8 is made as CHANGELOG.md says."""
     path = Path(__file__).parents[1] / "data" / "narrow_saga-v1.pickle"
     stored, tx = pickle.loads(path.read_bytes())[dtype], svrg.alpha_saga(1.0, 3, dtype=dtype)
     target = tx.init(np.zeros(2, "f4"))

@@ -11,7 +11,7 @@ import pytest
 
 import svrg_optax as svrg
 
-pytestmark = [pytest.mark.always, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 
 RUN = dict(np.load(Path(__file__).parents[1] / "data" / "reference-run.npz"))
 PARAMS = [RUN[name] for name in ("w0", "b0", "w1", "b1", "w2", "b2")]
