@@ -14,12 +14,14 @@ demo: $(VENV)/.installed
 	$(BIN)/svrg-optax compare --methods baseline svrg alpha adaptive adaptive_saga --also-window 8 --equal-cost
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2 -m "not (slow or extra)"
+	$(BIN)/pytest -q -n 2 -m "not (extra or slow or exhaustive)"
 
+# What CI runs beside `make test`.
 test-slow: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2 -m "slow or extra"
+	$(BIN)/pytest -q -n 2 -m "(extra or slow) and not exhaustive"
 
-test-all: test test-slow
+test-all: $(VENV)/.installed
+	$(BIN)/pytest -q -n 2
 
 # It installs nothing, so that it tests the JAX that `$(PYTHON)` already has.
 check-device:

@@ -28,7 +28,7 @@ _FLOOR = 0.01  # Where the geometric schedules end, since they cannot reach 0.
 
 
 def linear(alpha0: float, epochs: int, steps_per_epoch: int) -> optax.Schedule:
-    """`alpha0 (1 - s/T)`, the paper's default.
+    """`alpha0 (1 - s/T)` in epoch `s` of `T`, counted from 0. It is the paper's default.
 
     Examples:
         >>> schedule = linear(0.75, epochs=3, steps_per_epoch=2)
@@ -39,12 +39,12 @@ def linear(alpha0: float, epochs: int, steps_per_epoch: int) -> optax.Schedule:
 
 
 def quadratic(alpha0: float, epochs: int, steps_per_epoch: int) -> optax.Schedule:
-    """`alpha0 (1 - s/T)^2`."""
+    """`alpha0 (1 - s/T)^2` in epoch `s` of `T`."""
     return _schedule(lambda left: alpha0 * left**2, alpha0, epochs, steps_per_epoch)
 
 
 def geometric(alpha0: float, epochs: int, steps_per_epoch: int) -> optax.Schedule:
-    """`alpha0 (0.01 / alpha0)^(s/T)`."""
+    """`alpha0 (0.01 / alpha0)^(s/T)` in epoch `s` of `T`."""
     formula = lambda left: alpha0**left * _FLOOR ** (1 - left)
     schedule = _schedule(formula, alpha0, epochs, steps_per_epoch)
     if not checks.is_traced(alpha0) and alpha0 <= 0:

@@ -4,7 +4,6 @@ import gc
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import jax
 import pytest
@@ -41,13 +40,17 @@ for name, value in {
 # Tracing makes many objects that live long. By default, each 700 of them start a search for cycles.
 gc.set_threshold(50_000)
 
+_MOST_PROGRAMS = 400  # That keeps a process of `make test` under 2 GB.
+
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_programs():
-    """Each compiled program maps some memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    """Drops the compiled programs after a file of tests, once they have piled up.
+
+    Each one takes memory and some memory maps, and XLA crashes at Linux's limit of 65,530 maps.
+    """
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    if len(jax.devices()[0].client.live_executables()) > _MOST_PROGRAMS:
         jax.clear_caches()
         gc.collect()
 

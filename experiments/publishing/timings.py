@@ -17,7 +17,7 @@ def on_a_gpu() -> Table:
         "α-SVRG with the cache, a loop of your own": "cached",
         "α-SVRG with the cache, PyTorch": "cached, PyTorch",
         "α-SVRG with the cache, compiled PyTorch": "cached, PyTorch compiled",
-        "A window": "window",
+        "`windowed_svrg`, with two calls for each batch": "window",
     }
     rows = [["time of an epoch", *(f"`{model}`" for model in models)]]
     for title, name in loops.items():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from svrg_optax._compare import figure, verdict
+from svrg_optax._compare.contenders import BASE
 from svrg_optax._compare.verdict import Criterion, Result
 
 
@@ -67,6 +68,8 @@ class Comparison:
             notes.append(
                 "* This learning rate is at the edge of `rates`, so a better one may lie beyond."
             )
+        if sum(result.contender.shape.method != BASE for result in self._results) > 1:
+            notes.append("The verdicts are about the methods that did best on the tuning seed.")
         if self._missing:
             notes.append(f"Interrupted. These did not finish: {'; '.join(self._missing)}.")
         return notes

@@ -64,8 +64,8 @@ def compare(
         rates: The learning rates to choose from.
         epochs: The length of a run.
         batch_size: The examples in a step.
-        alphas: First coefficients, which fall as in :func:`svrg_optax.schedules.linear`. It may be
-            empty if there are `methods`.
+        alphas: The initial coefficients of α-SVRG, with a contender for each. They fall as in
+            :func:`svrg_optax.schedules.linear`. It may be empty if there are `methods`.
         windows: How many batches each snapshot of α-SVRG covers, with a contender for each entry.
             None means the whole epoch.
         methods: More contenders: `"svrg"`, whose alpha stays 1, `"adaptive_svrg"` and

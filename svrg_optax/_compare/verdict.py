@@ -102,7 +102,8 @@ def _best_duel(duels: list[tuple[Result, Result]], shown: Criterion) -> str:
         return ours if math.isinf(ours) else ours - theirs
 
     first, second = sorted(min(duels, key=deficit), key=lambda result: np.mean(result.scores))
-    (a, b), winner, other = _numbers(first, second, shown), _name(first), _name(second)
+    a, b = _numbers(first, second, shown)
+    winner, other = _name(first, rival=second), _name(second, rival=first)
     if _diverged(first) and _diverged(second):
         return f"{winner} and {other} both diverged. Try lower `rates`."
     if math.isinf(max(first.scores)):
@@ -146,6 +147,9 @@ def _numbers(first: Result, second: Result, shown: Criterion) -> list[str]:
     return [f"{mean:#.3g}" for mean in means]
 
 
-def _name(result: Result) -> str:
+def _name(result: Result, rival: Result) -> str:
     shape = result.contender.shape
-    return f"the {BASE}" if shape.method == BASE else result.contender.name
+    if shape.method != BASE:
+        return result.contender.name
+    is_longer = shape.epochs > rival.contender.shape.epochs
+    return f"the {BASE} ({shape.epochs} epochs)" if is_longer else f"the {BASE}"

@@ -63,7 +63,7 @@ def train_epoch(
             a few of its batches are held at a time.
         stateful: The first of `args` is the model's state, such as BatchNorm's statistics, and
             `loss_fn` returns `(loss, state)`. Only the steps at the current parameters advance it.
-            The snapshot's pass carries a copy, which it drops. `f` then gives
+            The snapshot pass works on a copy, and does not change it. `f` then gives
             `(params, opt_state, state, losses)`.
         has_aux: `loss_fn` returns `(loss, aux)`, or with `stateful`, `(loss, (state, aux))`. The
             last result of `f` is then `(losses, auxes)`, each stacked by step.
@@ -74,8 +74,9 @@ def train_epoch(
         dtype: The format of those gradients, as in :func:`cached_full_grad`. By default they lose
             no precision.
         max_bytes: The most that the cache may take on one device.
-        mesh: Shards each batch over an axis of this mesh, or replicates one that the devices do
-            not divide, and spreads a cache over it. Without it, `f` runs where its inputs are.
+        mesh: Shards each batch and the cache over an axis of this mesh. A batch whose size is not a
+            multiple of the number of devices is replicated. Without it, `f` runs where its inputs
+            are.
         axis_name: The axis of `mesh` that splits the data.
 
     Examples:
@@ -112,7 +113,7 @@ def train_epoch(
         if cached and snapshot_batches is not None:
             raise ValueError(
                 "`snapshot_batches` cannot fill a cache, since a step needs its own batch's "
-                "gradient. Drop it, or `cached=True`."
+                "gradient. Remove either `snapshot_batches` or `cached=True`."
             )
         start = loss.inputs(params, args, key)
         start, opt_state = partitioning.place_shared((start, opt_state))
@@ -145,7 +146,7 @@ def train_epoch(
 def _reads(
     loss: Loss, batches: Any, snapshot_batches: Any, takes_snapshot: bool, cached: bool
 ) -> Reads:
-    """The walks over a loader. No batch is read yet."""
+    """What the pass and the steps will read from a loader. No batch is read yet."""
     of_the_steps = loss.read_to_devices(batches)
     if not takes_snapshot:
         return Reads((), of_the_steps)

@@ -12,7 +12,7 @@ from svrg_optax._passes import ends, mistakes
 
 NO_BATCHES = (
     "`batches` held no examples, or none with a weight above 0. A generator is spent after one "
-    "pass: make a new one for each call, or pass a list."
+    "pass: make a new one for each call and for each argument, or pass a list."
 )
 
 _NO_LENGTH = (

@@ -48,6 +48,7 @@ def test_the_loops_that_are_timed_train_alike(mode):
         oracles.assert_close(loop(), expected, 1e-6)
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(
     ("model", "name"),
     [

@@ -73,6 +73,7 @@ def test_the_loop_follows_every_setting_of_its_studies(name):
     assert all(loop._check(cell.settings) is None for cell in cells)
 
 
+@pytest.mark.extra
 def test_the_flax_example_trains_on_two_devices():
     start = "import jax, runpy; jax.config.update('jax_num_cpu_devices', 2); "
     script = f"{start}runpy.run_module('examples.flax_digits', run_name='__main__')"

@@ -5,7 +5,9 @@ import pytest
 
 from svrg_optax._storage import tpu
 from tests import ON_DEVICE
+from tests.cases import named
 from tests.library import oracles
+from tests.library.platforms import PLATFORMS
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +32,7 @@ def method(request):
     return request.param
 
 
-@pytest.fixture(params=["cpu", "tpu", "tpu, by masks", "cuda"])
+@pytest.fixture(params=named(PLATFORMS, quick=["cpu"]))
 def platform(request, monkeypatch):
     """Makes the library take that platform's branches. On a real device, it takes its own."""
     if ON_DEVICE:

@@ -146,7 +146,8 @@ def test_tune_on_chooses_the_rate_and_what_the_verdict_is_about():
     short, long = (0.99**steps - 0.9 for steps in (4, 8))
     assert str(result).splitlines()[-3::2] == [
         "By held-out closeness, where higher is better:",
-        f"Same compute: the base optimizer wins, {-long:.3g} against {-short:.3g} for α-SVRG 1.",
+        f"Same compute: the base optimizer (4 epochs) wins, {-long:.3g} against {-short:.3g} for "
+        "α-SVRG 1.",
     ]
 
 

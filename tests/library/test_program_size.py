@@ -106,6 +106,7 @@ def test_every_transformation_is_here():
     assert exported <= {name.partition("-")[0] for name in PROGRAMS}
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_more_arrays_add_few_operations_and_no_kernels(name):
     program, limit = PROGRAMS[name]

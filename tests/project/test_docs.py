@@ -11,10 +11,11 @@ from publishing.evidence import ROOT
 from publishing.pages import PAGES
 
 import svrg_optax
+from tests.cases import exhaustive, named
 
 AS_ON_TPU = (ROOT / "tests" / "tpu_products.py").read_text() + "emulated().start()"
 # `make test` runs the examples of these pages, which a newcomer meets first.
-FIRST_PAGES = "README.md", "tutorial.md", "loader.md", "nnx.md", "own-loop.md"
+FIRST_PAGES = "README.md", "tutorial.md", "loader.md", "linen.md", "own-loop.md"
 
 
 def examples(page):
@@ -27,22 +28,13 @@ def has_its_jax(example):
     return not needed or jax.__version_info__ >= tuple(map(int, needed.groups()))
 
 
+WITH_EXAMPLES = {page.name: page for page in filter(examples, PAGES)}
+
+
 @pytest.mark.parametrize(
-    "preamble",
-    [
-        pytest.param("", id="cpu"),
-        pytest.param(AS_ON_TPU, id="tpu_products", marks=pytest.mark.slow),
-    ],
+    "preamble", [pytest.param("", id="cpu"), exhaustive(AS_ON_TPU, id="tpu_products")]
 )
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(
-            page, id=page.name, marks=[] if page.name in FIRST_PAGES else pytest.mark.extra
-        )
-        for page in filter(examples, PAGES)
-    ],
-)
+@pytest.mark.parametrize("page", named(WITH_EXAMPLES, quick=FIRST_PAGES))
 def test_examples_run_in_order(page, preamble, tmp_path):
     """In a new interpreter and an empty folder. The examples assert their own results."""
     code = filter(has_its_jax, examples(page))

@@ -13,10 +13,14 @@ from benchmarks.timing import Result
 
 # What each rival is set against, and the fewest examples that count.
 _CONTESTS = {
-    "SAGA, against our first call": (["SAGA"], OURS + FIRST, 0),
+    "scikit-learn's SAGA, with our compiling counted": (["SAGA"], OURS + FIRST, 0),
     "tuned NeMoS, both on a first call": ([TUNED + FIRST], OURS + FIRST, 0),
     "tuned NeMoS on a later call, against our first": ([TUNED], OURS + FIRST, 0),
-    "the faster L-BFGS, from 30,000 examples": (["L-BFGS", "optax.lbfgs"], OURS, 30_000),
+    "the faster of two L-BFGS, on 30,000 examples": (
+        ["L-BFGS", "optax.lbfgs"],
+        OURS,
+        30_000,
+    ),
     "Cyanure": (["Cyanure"], OURS, 0),
     "glum": (["glum"], OURS, 0),
     "Newton": (["Newton", "Newton-CG"], OURS, 0),
@@ -49,7 +53,7 @@ def _against_the_best(problem: Result) -> str:
 
 
 def ratios(record: Result) -> list[list[str]]:
-    rows = [["large problems: their seconds / ours", "geometric mean", "least", "most", "problems"]]
+    rows = [["speed-up over", "geometric mean", "least", "most", "problems"]]
     for title, (names, ours, examples) in _CONTESTS.items():
         values, bounded = [], False
         for problem in (p for name, p in record["problems"].items() if name in GROUPS["large"]):

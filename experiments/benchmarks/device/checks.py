@@ -34,7 +34,10 @@ def run(tests: str, environment: dict[str, str], *, short: bool) -> dict[str, An
         command = [sys.executable, "-m", "pytest", f"tests/library/{tests}", f"--junitxml={report}"]
         # The project's usual options need pytest-xdist.
         command += ["-q", "-o", "addopts=", "-p", "no:cacheprovider"]
-        command += ["-m", "not (slow or extra)" if short else "not slow"]
+        command += [
+            "-m",
+            "not (extra or slow or exhaustive)" if short else "not (slow or exhaustive)",
+        ]
         environment = environment | {
             "SVRG_TEST_ON_DEVICE": "1",
             "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",

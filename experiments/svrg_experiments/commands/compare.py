@@ -87,7 +87,7 @@ def main(args: list[str]) -> None:
     title = f"{shared.model} on {name if plots.fonts_for(name) is not None else 'your data'}"
     panels = _panels({run.line: outcomes[run.line].rows for run in runs}, shared.train_loss)
     processes.on_first(lambda: plots.draw(out / "loss.png", title, panels, columns=2))
-    console.say(f"The records and loss.png are in {out}")
+    console.say(f"The records and loss.png are in {out}, with a folder for each method's run")
     if summary := findings.summary(runs, loss):
         console.say(f"\n{summary}")
 

@@ -42,7 +42,7 @@ def score(
         split: The examples to score.
         data: Other labelled data, matched by class name, or the run's own if they have moved.
         data_dir: Where TFDS data sets are, if they have moved.
-        weights: The others need a run with --ema or --keep-best.
+        weights: Which weights to use. All but latest need a run with --ema or --keep-best.
         model: The package.module:factory of a model of your own, which allows its import.
         train_split: How to read the data, as in `train`. By default, a run's own are read as then.
         val_split: The same.

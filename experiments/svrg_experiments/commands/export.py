@@ -23,7 +23,7 @@ def write(
     Args:
         run_folder: The --out of a run.
         file: The file to write, such as model.safetensors.
-        weights: The others need a run with --ema or --keep-best.
+        weights: Which weights to use. All but latest need a run with --ema or --keep-best.
         data: Where the run's data are, if they have moved and it did not store its class names.
         data_dir: The same for TFDS data sets.
     """

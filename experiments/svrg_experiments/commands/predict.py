@@ -35,9 +35,9 @@ def predict(
 
     Args:
         run_folder: The --out of a run, or an exported file.
-        images: Image files, or folders of them. For a model of a table, .npy files of rows.
+        images: Image files, or folders of them. For a model of tabular data, .npy files of rows.
         top: How many of the likeliest classes to print for each, on a line of their own.
-        weights: The others need a run with --ema or --keep-best.
+        weights: Which weights to use. All but latest need a run with --ema or --keep-best.
         model: The package.module:factory of a model of your own, which allows its import.
         data: Where the run's data are, if they have moved and it did not store its class names.
         data_dir: The same for TFDS data sets.

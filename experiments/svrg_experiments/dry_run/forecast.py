@@ -1,6 +1,5 @@
 """A dry run: what a run would need, from shapes alone."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -26,7 +25,7 @@ def show(settings: Settings, *, shard_state: bool = False, tpu: str | None = Non
     network = programs.network(settings, sizes.image_shape, sizes.classes)
     made = programs.programs(settings, network, plan.steps, mesh=mesh, shard_state=shard_state)
 
-    values = dataclasses.asdict(settings).items()
+    values = [x for x in vars(settings).items() if x[0] != "authors_vit_stem"]  # It is no flag.
     console.table(["setting", "value"], [(flag(k), str(v)) for k, v in values], labels=2)
     evaluations = plan.gradient_evaluations(settings.epochs)
     baseline = plan.corrected.size * settings.batch_size

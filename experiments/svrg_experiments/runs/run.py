@@ -174,6 +174,10 @@ def _introduce(trainer: Trainer, label: str, out: Path, updates: int) -> None:
         each = " on a device" if trainer.resources.shard_state else ""
         size = console.size(trainer.cache_bytes)
         console.note(f"{label}: the {plan.store} will take {size}{each}")
+    if trainer.settings.augment and plan.snapshot.any():
+        is_fresh = trainer.settings.snapshot_draws == "fresh"
+        sees = "draws its own augmentation" if is_fresh else "shares the steps' augmentation"
+        console.note(f"{label}: the snapshot pass {sees}")
     if plan.window == 1 and plan.due.all() and plan.snapshot.any():
         cause, remedy = "an epoch", "Lower --batch-size"
         if plan.steps > 1:

@@ -57,11 +57,13 @@ def check(settings: "Settings") -> None:
                 f"--window sets both when a snapshot is taken and its batches. Drop {flag(name)}"
             )
     if settings.cached and settings.snapshot_batches:
-        raise UsageError("--cached passes over every batch anyway. Drop it, or --snapshot-batches")
+        raise UsageError(
+            "--cached passes over every batch anyway. Remove either --cached or --snapshot-batches"
+        )
     if settings.cached and settings.snapshot_draws == "fresh":
         raise UsageError(
             "--snapshot-draws fresh cannot fill a cache, since a step needs its own batch's "
-            f"gradient. Drop it, or {'--window' if settings.window else '--cached'}"
+            f"gradient. Remove either that or {'--window' if settings.window else '--cached'}"
         )
     for name in ("crop", "flip", "rand_augment", "erase", "mixup", "cutmix"):
         if getattr(settings, name) not in (0, getattr(Augmentation, name)) and not settings.augment:

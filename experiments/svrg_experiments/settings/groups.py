@@ -40,13 +40,14 @@ class Run:
     data: str = "digits"
     """digits, an image folder, an .npz file, a name such as cifar10, or tfds:NAME."""
     method: MethodName = "alpha"
-    """How gradients are corrected. alpha is α-SVRG, and baseline is the base optimizer alone."""
+    """How gradients are corrected. alpha is α-SVRG, and baseline is the base optimizer alone.
+    `compare` takes --methods instead."""
     epochs: int = 30
     """The number of epochs."""
     batch_size: int = 64
     """The number of examples in one step, over all devices and micro-batches."""
     seed: int = 0
-    """Decides the first weights, the order of the examples, the augmentation and the masks."""
+    """Decides the initial weights, the examples' order, the augmentation and dropout."""
 
 
 @dataclasses.dataclass(frozen=True)

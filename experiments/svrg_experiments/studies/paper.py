@@ -74,13 +74,13 @@ STUDIES_OF_THE_PAPER = {
         quick={"lines": {f"{count} classes": {"classes": count} for count in (2, 10)}},
     ),
     "alpha0": Study(
-        "The first coefficient",
+        "The initial coefficient",
         lines=_VERSUS,
         x=("alpha0", (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)),
         base=_ANALYSIS,
     ),
     "alpha0-data": Study(
-        "The first coefficient on each data set",
+        "The initial coefficient on each data set",
         lines=_THREE,
         panels=_small_data("convnext_femto"),
         x=("alpha0", (0.5, 0.75, 1.0)),

@@ -120,7 +120,7 @@ def test_a_model_of_a_table_keeps_its_standardisation(command, tmp_path):
     want = chances(file, (x[:3] - x.mean(0)) / x.std(0))
     assert [row[1] for row in rows] == [("-1", "1")[k] for k in want.argmax(1)]
     assert [float(row[2]) for row in rows] == pytest.approx(want.max(1), rel=1e-4)
-    assert "needs --model logistic" in command(
+    assert "need --model logistic" in command(
         "train --model cnn --data", path, "--batch-size", 8, "--out", tmp_path / "b", fails=True
     )
 

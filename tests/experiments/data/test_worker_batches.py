@@ -84,6 +84,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_gives_the_same_batches_without_jax(source, folder, tmp_path, workers):
     dataset = SOURCES[source](folder, tmp_path)
@@ -167,6 +168,7 @@ def test_whatever_is_kept_of_a_batch_is_never_overwritten(streamed, keep):
         np.testing.assert_array_equal(image, keep(batch["image"]))
 
 
+@pytest.mark.extra
 def test_memory_is_used_again_and_many_kept_batches_hold_few_files(streamed):
     gc.collect()
     files = psutil.Process().num_fds
@@ -181,6 +183,7 @@ def test_memory_is_used_again_and_many_kept_batches_hold_few_files(streamed):
     assert files() == before
 
 
+@pytest.mark.extra
 @pytest.mark.skipif(not psutil.LINUX, reason="It reads Linux's account of a process's memory")
 @pytest.mark.parametrize("memory_limit", [0, 2**30])
 def test_workers_hold_no_copy_of_the_data_and_nothing_in_dev_shm(tmp_path, workers, memory_limit):

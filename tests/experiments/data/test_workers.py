@@ -63,9 +63,8 @@ class Job:
 
     def last_words(self):
         lines = self._log.read_text().splitlines()
-        progress = [
-            i for i, line in enumerate(lines) if "/100000, " in line or "Running on" in line
-        ]
+        signs = "Running on", "the snapshot pass draws", "/100000, "
+        progress = [i for i, line in enumerate(lines) if any(sign in line for sign in signs)]
         return lines[progress[-1] + 1 :]
 
 

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.cases import exhaustive
 from tests.experiments.commands.test_failing import after
 from tests.experiments.machines.test_shard_state import RUN, assert_same_curve
 from tests.experiments.runs.test_train_command import SMALL, curve
@@ -42,7 +43,7 @@ def last_words(*args, **options):
     return [output.splitlines()[-1] for _, output in results]
 
 
-@pytest.mark.parametrize("setting_up", [(RACING_CLOCK, "pass"), ("pass", RACING_CLOCK)])
+@pytest.mark.parametrize("setting_up", [(RACING_CLOCK, "pass"), exhaustive(("pass", RACING_CLOCK))])
 def test_clocks_that_disagree_about_a_checkpoint(tmp_path, setting_up):
     succeed(SMALL, "--checkpoint-seconds", 1000, "--out", tmp_path, setting_up=setting_up)
     assert len(curve(tmp_path)) == 3
@@ -114,8 +115,8 @@ def test_a_study_whose_budgets_are_in_seconds(tmp_path):
     "flags",
     [
         "--method adaptive_saga --cache-dtype int4 --augment --workers 2",
-        "--method optimal --cached --track-variance --track-coefficient",
-        "--method alpha --cached --cache-on-host",
+        exhaustive("--method optimal --cached --track-variance --track-coefficient"),
+        exhaustive("--method alpha --cached --cache-on-host"),
     ],
 )
 def test_a_spread_state(command, tmp_path, flags):
@@ -128,7 +129,7 @@ def test_a_spread_state(command, tmp_path, flags):
     ("own", "message"),
     [
         (["--shard-state"], "differ in --shard-state: False in process 0, and True in process 1"),
-        (["--seed", 1], "differ in --seed: 0 in process 0, and 1 in process 1"),
+        exhaustive(["--seed", 1], "differ in --seed: 0 in process 0, and 1 in process 1"),
         (["--data", "{}/missing"], "missing"),
         (["--out", "{}/elsewhere"], "a file system that all hosts share"),
     ],
@@ -187,7 +188,7 @@ os.stat, os.lstat, os.listdir, os.scandir = map(
 ''')"""
 
 
-@pytest.mark.parametrize("name", ["train", "compare --methods alpha"])
+@pytest.mark.parametrize("name", [exhaustive("train"), "compare --methods alpha"])
 def test_a_fresh_run_on_a_file_system_that_remembers_misses(tmp_path, name):
     line, out = SMALL.replace("train", name, 1), tmp_path / "nfs-out"
     results = job(line, "--out", out, setting_up=("pass", REMEMBERS_MISSES))

@@ -11,6 +11,7 @@ from svrg_experiments import commands
 from svrg_experiments.errors import Stopped
 from svrg_experiments.machines import stopping
 from svrg_experiments.runs import checkpoints, folder
+from tests.cases import exhaustive, extra
 from tests.experiments.commands.test_failing import after
 from tests.experiments.machines.test_hosts import job
 from tests.experiments.machines.test_shard_state import assert_same_curve
@@ -42,19 +43,19 @@ def stopped_at(point, line, monkeypatch):
 @pytest.mark.parametrize(
     "flags",
     [
-        "--method baseline --rate-schedule plateau --ema 0.9 --keep-best",
+        extra("--method baseline --rate-schedule plateau --ema 0.9 --keep-best"),
         "--method alpha --augment --track-variance --track-coefficient --track-points 2",
-        "--method alpha --cached --cache-dtype int8 --model cnn --drop-path 0",
+        extra("--method alpha --cached --cache-dtype int8 --model cnn --drop-path 0"),
         "--method svrg --cached --snapshot-interval 7 --checkpoint-seconds 1000",
-        "--method svrg --snapshot-interval 3 --snapshot-batches 2",
-        "--method adaptive --window 2 --augment --shard-state",
-        "--method early --cached --cache-on-host",
-        "--method optimal --cached",
-        "--method replayed --window 2",
-        "--method saga",
-        "--method adaptive_saga --cache-dtype int4",
-        "--method mars",
-        "--method exact_mars",
+        extra("--method svrg --snapshot-interval 3 --snapshot-batches 2"),
+        extra("--method adaptive --window 2 --augment --shard-state"),
+        extra("--method early --cached --cache-on-host"),
+        extra("--method optimal --cached"),
+        extra("--method replayed --window 2"),
+        extra("--method saga"),
+        extra("--method adaptive_saga --cache-dtype int4"),
+        extra("--method mars"),
+        extra("--method exact_mars"),
     ],
 )
 def test_a_run_that_is_stopped_again_and_again(flags, command, tmp_path, monkeypatch):
@@ -145,7 +146,7 @@ def whole(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("workers", [0, 2])
+@pytest.mark.parametrize("workers", [exhaustive(0), 2])
 @pytest.mark.parametrize(
     ("count", "chosen"), [(1, [0]), (2, [1]), (2, [0, 1])], ids=["alone", "one of two", "both"]
 )

@@ -17,6 +17,7 @@ from svrg_experiments.settings import MethodName
 from svrg_experiments.studies import design
 from svrg_experiments.studies.catalogue import STUDIES
 from svrg_experiments.training import muon, programs
+from tests.cases import exhaustive, extra
 from tests.experiments.commands.test_failing import after
 from tests.experiments.runs.test_train_command import curve
 
@@ -73,9 +74,9 @@ class Net(nn.Module):
     ("old", "new", "part"),
     [
         ("nn.relu", "nn.gelu", "output"),
-        ("Dropout(0.1", "Dropout(0.2", "output in training"),
-        ("momentum=0.9", "momentum=0.8", "running statistics"),
-        ("normal(0.1)", "normal(0.2)", "initialisation"),
+        extra("Dropout(0.1", "Dropout(0.2", "output in training"),
+        extra("momentum=0.9", "momentum=0.8", "running statistics"),
+        extra("normal(0.1)", "normal(0.2)", "initialisation"),
         ("x = nn.relu(", "x = 1.0 * nn.relu(  # The same.\n", None),
     ],
 )
@@ -100,6 +101,7 @@ def test_an_edited_model_is_not_taken_for_the_stored_one(
     assert compare(edited) == first
 
 
+@pytest.mark.extra
 def test_the_command_trains_where_nnx_cannot_be_imported(tmp_path):
     without_nnx = after("import sys; sys.modules['flax.nnx'] = None")
     subprocess.run([*without_nnx, "train", *SMALL.split(), "--out", tmp_path], check=True)
@@ -107,7 +109,7 @@ def test_the_command_trains_where_nnx_cannot_be_imported(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["Linen", "Nnx", "plain"])
+@pytest.mark.parametrize("name", [exhaustive("Linen"), "Nnx", exhaustive("plain")])
 def test_every_method_lowers_its_loss(name, command, tmp_path):
     methods = typing.get_args(MethodName)
     command(f"compare --model {OWN}:{name} {SMALL} --out", tmp_path, "--methods", *methods)

@@ -108,6 +108,7 @@ def test_the_run_starts_from_timm_s_network_and_keeps_its_normalisation(
     np.testing.assert_allclose(predicted(command, "next", "--weights", "ema"), expected[0], 1e-4)
 
 
+@pytest.mark.extra
 def test_other_classes_get_a_new_head_and_no_config_the_usual_mean(line, command, tmp_path):
     (tmp_path / "config.json").unlink()
     command(line, "--classes", 2, "--batch-size", 8)
@@ -151,6 +152,7 @@ def configure(folder, top=(), **images):
     (folder / "config.json").write_text(json.dumps(config | dict(top)))
 
 
+@pytest.mark.extra
 def test_images_get_the_size_of_the_weights_unless_a_flag_or_a_stored_run_has_one(
     line, command, tmp_path
 ):
@@ -164,6 +166,7 @@ def test_images_get_the_size_of_the_weights_unless_a_flag_or_a_stored_run_has_on
     assert [shape(out)[0] for out in ("run", "new", "flag", "next")] == [12, 16, 8, 16]
 
 
+@pytest.mark.extra
 def test_the_folder_s_crop_and_interpolation_are_followed(line, command, tmp_path):
     configure(tmp_path, {"model_args": {"drop_rate": 0.1}}, crop_pct=0.5, interpolation="nearest")
     command(line, "--init-from", ".")

@@ -60,7 +60,7 @@ def test_a_new_folder_gets_today_s_preset_and_no_other(command, tmp_path):
     command(f"train {FLAGS['recipe']} --out", tmp_path / "a")
     settings = json.loads((tmp_path / "a" / "settings.json").read_text())["settings"]
     assert (settings["nesterov"], settings["mix_group"], settings["init"]) == (True, 16, "authors")
-    command(f"train {FLAGS['recipe']} {FIRST_VALUES} --out", tmp_path / "b")
+    command(f"train {FLAGS['recipe']} {FIRST_VALUES} --snapshot-draws same --out", tmp_path / "b")
     assert_on_the_old_curve(tmp_path / "b", "recipe")
     assert "--nesterov" in command(f"train {FLAGS['recipe']} --out", tmp_path / "b", fails=True)
 

@@ -271,7 +271,7 @@ def test_moved_data_resume_and_changed_or_corrupt_data_do_not(command, tmp_path)
         ("--accumulate 3", "multiple of 24"),
         ("--cached --cache-limit-gib 1e-6", "over --cache-limit-gib"),
         ("--cached --snapshot-draws fresh", "cannot fill a cache"),
-        ("--cached --snapshot-batches 4", "Drop it, or --snapshot-batches"),
+        ("--cached --snapshot-batches 4", "either --cached or --snapshot-batches"),
         ("--snapshot-batches 0", "--snapshot-batches must be above 0"),
         ("--batch-size 1024 --track-variance", "two batches"),
         ("--train-loss excess", "needs --model logistic"),

@@ -17,6 +17,7 @@ from svrg_experiments.errors import UsageError
 from svrg_experiments.studies import additions, design, overlay, records, report, runner, speed_up
 from svrg_experiments.studies.catalogue import GROUPS, STUDIES
 from svrg_experiments.training.trainer import Trainer
+from tests.cases import exhaustive
 from tests.experiments.data.samples import write_classes
 
 STORED = Path(__file__).parents[1] / "stored" / "study-v1"
@@ -48,9 +49,7 @@ KINDS += ("paper-flowers", "window-mlp", "table-many-batches", "convex")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [x if x in KINDS else pytest.param(x, marks=pytest.mark.exhaustive) for x in STUDIES]
-)
+@pytest.mark.parametrize("name", [x if x in KINDS else exhaustive(x) for x in STUDIES])
 def test_quick_scale(name, command, out):
     command(f"study {name} --quick --seeds 0 --out", out)
     records, table = read(out)

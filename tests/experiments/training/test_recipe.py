@@ -104,6 +104,7 @@ def test_the_authors_first_weights():
     assert not mixer["head"]["kernel"].any()
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("name", ["convnext", "resnet", "swin"])
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_float32_asks_a_tpu_for_full_precision_in_every_product(name, dtype):

@@ -71,7 +71,7 @@ def by_hand(settings, dataset, w, alpha):
             fresh = step % STEPS % settings.window == 0
         if fresh:
             sample = drawn(source, step, settings.snapshot_batches)
-            if settings.snapshot_draws == "fresh" and not settings.snapshot_batches:
+            if settings.snapshot_draws == "fresh" and len(sample) == STEPS:
                 sample = list(source.epoch(step // STEPS, draw=step % STEPS))
             if settings.window:
                 sample = batches[step % STEPS :][: settings.window]
@@ -127,6 +127,7 @@ early = lambda step: 0.6 * np.clip((7 - step) / 4, 0, 1)
         ({"snapshot_interval": 9, "cached": True, "cache_on_host": True}, linear, 8 + 4 + 1, 0),
         ({"snapshot_batches": 2, "snapshot_interval": 3}, linear, 8, 12),
         ({"snapshot_batches": 9, "augment": True}, linear, 12, 12),
+        ({"snapshot_draws": "same", "augment": True}, linear, 12, 12),
         ({"snapshot_draws": "fresh", "augment": True}, linear, 12, 12),
         ({"snapshot_draws": "fresh", "augment": True, "snapshot_interval": 3}, linear, 16, 12),
         ({"snapshot_draws": "fresh", "augment": True, "snapshot_batches": 2}, linear, 6, 12),

@@ -16,6 +16,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import svrg_optax as svrg
+from tests.cases import extra
 from tests.library import oracles, tables, windows
 from tests.library.oracles import assert_close
 
@@ -180,9 +181,10 @@ def train_ours(link, place, wrapper):
 
 
 def cells(verdict):
-    return pytest.mark.parametrize(
-        ("link", "place", "wrapper"), [cell for cell in CELLS if CELLS[cell] == verdict]
-    )
+    """Training takes time, so of the right placements `make test` runs only those of SVRG."""
+    is_quick = lambda link, place, wrapper: verdict != "ok" or link == "svrg"
+    chosen = [cell if is_quick(*cell) else extra(*cell) for cell in CELLS if CELLS[cell] == verdict]
+    return pytest.mark.parametrize(("link", "place", "wrapper"), chosen)
 
 
 @pytest.fixture(autouse=True)
@@ -264,6 +266,7 @@ WINDOW_CELLS = [
 ]
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(("wrapper", "place", "verdict"), WINDOW_CELLS)
 def test_a_window(wrapper, place, verdict):
     base = placed(optax.identity(), "window", "inside", wrapper)

@@ -49,6 +49,7 @@ def start(tx, params, mesh, step):
     return state, lambda *args: jax.block_until_ready(jitted(*args))
 
 
+@pytest.mark.extra
 @every_axis_type
 @pytest.mark.parametrize("method", tables.METHODS.values(), ids=tables.METHODS)
 @pytest.mark.parametrize(
@@ -95,6 +96,7 @@ def test_svrg_follows_numpy(axis_type, method, cached):
     assert share(cache) < 0.17
 
 
+@pytest.mark.extra
 @every_axis_type
 @pytest.mark.parametrize("factory", [svrg.mars, svrg.exact_mars])
 def test_mars_follows_one_device(axis_type, factory):
@@ -112,6 +114,7 @@ def test_mars_follows_one_device(axis_type, factory):
     assert share(state) < 0.17
 
 
+@pytest.mark.extra
 @every_axis_type
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.int4])
 def test_no_device_holds_a_whole_table(axis_type, dtype):

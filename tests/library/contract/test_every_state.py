@@ -8,6 +8,7 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import svrg_optax as svrg
+from tests.cases import extra, named
 from tests.library import oracles, tables, windows
 from tests.library.oracles import assert_close, assert_identical
 
@@ -58,8 +59,8 @@ def test_tree_map_params_reaches_the_momentum_and_not_the_rows(tx):
 
 
 @every_transformation
-@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
-@pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"], indirect=True)
+@pytest.mark.parametrize("wrap", named({"jit": jax.jit, "eager": lambda f: f}, quick=["jit"]))
+@pytest.mark.parametrize("platform", ["cpu", extra("tpu"), extra("cuda")], indirect=True)
 def test_a_state_in_the_host_s_memory(platform, tx, wrap):
     mesh = Mesh(np.array(jax.devices()[:1]), ("data",))
     host = NamedSharding(mesh, PartitionSpec(), memory_kind="pinned_host")

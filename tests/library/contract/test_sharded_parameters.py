@@ -30,6 +30,7 @@ def specs_of(tree):
     return jax.tree.map(lambda x: x.sharding.spec, tree)
 
 
+@pytest.mark.extra
 @every_table
 @every_format
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
@@ -44,6 +45,7 @@ def test_shards_of_odd_length(method, axis_type, dtype, levels):
             assert_close(updates, oracle(g, index))
 
 
+@pytest.mark.extra
 @every_table
 @every_format
 def test_saga_inside_shard_map(method, dtype, levels):

@@ -67,6 +67,7 @@ def test_injected(method):
     assert_trained(method, params)
 
 
+@pytest.mark.extra
 def test_scan_and_vmap(method):
     (name,) = method.hyperparams
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *BATCHES)
@@ -137,6 +138,7 @@ def test_half_precision_complex_and_integer_leaves(method, dtype):
     assert state.table[0] is None
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("dtype", [None, jnp.int4], ids=["float32", "int4"])
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_the_table_is_sharded_like_the_parameters(method, axis_type, dtype):
@@ -153,6 +155,7 @@ def test_the_table_is_sharded_like_the_parameters(method, axis_type, dtype):
         assert rows.sharding.is_equivalent_to(NamedSharding(mesh, P(None, *specs["w"])), 3)
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("dtype", [None, jnp.bfloat16, jnp.int8, jnp.int4])
 def test_the_table_is_updated_in_place(method, dtype):
     params = {"w": jax.ShapeDtypeStruct((256, 256), jnp.float32)}
@@ -205,6 +208,7 @@ def test_stored_states_open_whole_and_continue(method):
         assert_trained(method, finish((params, state))[0], levels=levels)
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(
     ("index", "scale"), [(3, 1), (-1, 1), (np.uint32(2**32 - 1), 1), (1, np.nan), (1, np.inf)]
 )

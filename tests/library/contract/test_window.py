@@ -104,6 +104,7 @@ def test_donation_spares_the_status():
     assert_close(params, expected_run())
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.int8, jnp.int4])
 @pytest.mark.parametrize("base", [optax.adamw(0.1), optax.contrib.muon(0.1)], ids=["adamw", "muon"])
 def test_the_rows_are_written_in_place(base, dtype):
@@ -209,6 +210,7 @@ def test_lookahead_with_its_pair_of_parameters(wrap):
     assert svrg.window_status(state).rejected == 0
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("dtype", ["float32", "int8"])
 def test_the_program_grows_linearly_and_stays_near_adamw_s(dtype):
     def lines(tx, arrays):
@@ -222,6 +224,7 @@ def test_the_program_grows_linearly_and_stays_near_adamw_s(dtype):
     assert dtype == "int8" or most < 4 * lines(adamw, 45)
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("guide_class", [autoguide.AutoDelta, autoguide.AutoNormal])
 def test_numpyro_s_svi(guide_class):
     """The posterior of a normal's mean is known in closed form."""
@@ -246,6 +249,7 @@ def test_numpyro_s_svi(guide_class):
     assert svrg.window_status(state) == (True, 203, 0)
 
 
+@pytest.mark.extra
 def test_pmap():
     tx = windows.tx()
 
@@ -262,6 +266,7 @@ def test_pmap():
     np.testing.assert_array_equal(svrg.window_status(state), np.outer([1, 8, 0], np.ones(8)))
 
 
+@pytest.mark.extra
 @spread.every_axis_type
 @every_format
 def test_parameters_that_are_split_over_a_mesh(axis_type, dtype, levels):
@@ -275,6 +280,7 @@ def test_parameters_that_are_split_over_a_mesh(axis_type, dtype, levels):
     assert spread.share(jax.tree.leaves(state.table[1])[0]) == 1 / 4
 
 
+@pytest.mark.extra
 @spread.every_axis_type
 @every_format
 @pytest.mark.parametrize("platform", ["cpu", "cuda"], indirect=True)
@@ -290,6 +296,7 @@ def test_a_spread_state(platform, axis_type, dtype, levels):
     assert spread.share(state) < 0.2
 
 
+@pytest.mark.extra
 @every_format
 @pytest.mark.parametrize("platform", ["cpu", "cuda"], indirect=True)
 def test_inside_shard_map_all_parts_agree(platform, dtype, levels):
@@ -309,6 +316,7 @@ def test_inside_shard_map_all_parts_agree(platform, dtype, levels):
     assert [int(shard.data) for shard in state.rejected.addressable_shards] == 4 * [1]
 
 
+@pytest.mark.extra
 @every_format
 @pytest.mark.parametrize("done", [2, 3, 4, 7], ids=lambda done: f"after {done} calls")
 def test_a_checkpoint_resumes_in_either_phase(done, dtype, levels, tmp_path):

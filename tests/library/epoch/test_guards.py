@@ -292,6 +292,7 @@ def test_a_model_with_functions_is_told_to_pass_its_arrays():
         f(model, TX.init(eqx.filter(model, eqx.is_inexact_array)), np.ones((2, 2, 3)))
 
 
+@pytest.mark.extra
 @both_modes
 def test_without_jit_a_convolution_works_and_the_loss_sees_values(epoch, cached):
     batches, model = np.arange(32, dtype="f4").reshape(2, 1, 4, 4, 1) / 32, nn.Conv(2, (3, 3))

@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import svrg_optax as svrg
+from tests.cases import extra
 from tests.library import oracles
 from tests.library.epoch.test_train_epoch import (
     SGD,
@@ -141,6 +142,7 @@ def test_later_epochs_trace_nothing():
     assert len(calls) == 2  # One for each size of batch.
 
 
+@pytest.mark.extra
 @both_modes
 @pytest.mark.parametrize("mesh", [MESH, EXPLICIT], ids=["auto", "explicit"])
 @pytest.mark.parametrize("by_keyword", [True, False], ids=["mesh=", "placed"])
@@ -174,10 +176,10 @@ def test_a_mesh_gives_each_device_a_part_of_a_batch_that_it_divides():
 
 
 @both_modes
-@pytest.mark.parametrize("problem", [linen_problem, nnx_problem])
+@pytest.mark.parametrize("problem", [extra(linen_problem), nnx_problem])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"mesh": MESH}, {"mesh": EXPLICIT, "axis_name": "batch"}],
+    [extra({}), extra({"mesh": MESH}), {"mesh": EXPLICIT, "axis_name": "batch"}],
     ids=["one", "auto", "explicit"],
 )
 def test_a_cnn_with_dropout_batch_norm_and_metrics(problem, cached, options):

@@ -8,6 +8,7 @@ import pytest
 from jax.sharding import AxisType, Mesh
 
 import svrg_optax as svrg
+from tests.cases import named
 
 _DATA = next(count for count in (4, 2, 1) if count <= jax.device_count())
 _MODEL = 2 if jax.device_count() >= 8 else 1
@@ -26,5 +27,7 @@ EXACT = {
 FORMS = EXACT | {
     f"{k}-separable": partial(v, separable=True) for k, v in EXACT.items() if k != "jit"
 }
-every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+every_form = pytest.mark.parametrize(
+    "form", named(FORMS, quick=["jit", "pmap", "explicit-separable"])
+)
 every_exact_form = pytest.mark.parametrize("form", EXACT.values(), ids=EXACT)

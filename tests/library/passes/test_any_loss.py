@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import svrg_optax as svrg
+from tests.cases import exhaustive, named
 from tests.library.oracles import assert_close
 
 
@@ -86,8 +87,8 @@ def placed(rng, batch, mesh):
     return jax.device_put(batch) if where else batch
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("seed", [0, *map(exhaustive, (1, 2, 3))])
+@pytest.mark.parametrize("name", named(list(KINDS), quick=["tokens", "normalised"]))
 def test_every_pass_equals_one_device(name, seed, monkeypatch):
     loss, weight_fn, separable = KINDS[name]
     index = list(KINDS).index(name)

@@ -78,6 +78,7 @@ def test_a_batch_may_carry_a_key_for_each_example(form):
     assert_close(form(loss)(1.0, [keys[:9], keys[9:]]), jax.vmap(jax.random.normal)(keys).mean())
 
 
+@pytest.mark.extra
 @every_form
 def test_streams_and_tolerates_a_reused_buffer(form):
     class Marker(dict):

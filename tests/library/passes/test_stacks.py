@@ -194,6 +194,7 @@ def test_what_a_stack_cannot_do():
     assert np.isnan(jax.jit(report)(lone)).all()
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(
     ("order", "kernel", "maps"),
     [

@@ -59,6 +59,7 @@ def test_no_implicit_transfer_and_no_batch_through_the_host(name, fetched):
         assert_close(result, EXPECTED)
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("place", ["host", "device", "sharded"])
 @pytest.mark.parametrize("weight_fn", [None, lambda batch: jnp.sum(batch["y"][:, 0] < 99)])
 def test_the_other_passes_make_no_implicit_transfer(place, weight_fn):
@@ -90,6 +91,7 @@ AHEAD = {
 }
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("name", AHEAD)
 def test_the_loader_stays_within_two_batches_of_each_device(name):
     form, width = AHEAD[name]

@@ -81,6 +81,7 @@ def test_layouts(form, name):
     assert_close(form(loss, weight_fn=weight_fn)(W, batches), expected)
 
 
+@pytest.mark.extra
 @every_form
 @pytest.mark.parametrize("kind", [sparse.BCOO, sparse.BCSR])
 def test_a_sparse_matrix_weighs_its_rows(form, kind):

@@ -84,6 +84,7 @@ SPARSE = {
 }
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("make", SPARSE.values(), ids=SPARSE)
 def test_sparse_inputs(make):
     with jax.numpy_rank_promotion("allow"):
@@ -93,6 +94,7 @@ def test_sparse_inputs(make):
     assert result.epochs < 40
 
 
+@pytest.mark.extra
 def test_sparse_rows_are_the_dense_ones():
     dense = THIN * (np.arange(ROWS) % 3 > 0)[:, None]
     rows = jax.device_put(Rows.of(scipy.sparse.coo_array(dense), 1))
@@ -100,6 +102,7 @@ def test_sparse_rows_are_the_dense_ones():
         np.testing.assert_array_equal(rows.take(jnp.array(picked)).todense(), dense[picked])
 
 
+@pytest.mark.extra
 def test_each_part_of_a_sparse_matrix_gives_its_own_rows():
     rows = jax.device_put(Rows.of(scipy.sparse.csr_array(THIN), 4))
     padded = np.r_[THIN, np.zeros((1, 8))].reshape(4, 151, 8)
@@ -149,6 +152,7 @@ def test_a_stream_holds_few_batches():
     assert max(most) <= 2
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("form", ["arrays", "sparse", "stream"])
 def test_a_mesh(form, kind):

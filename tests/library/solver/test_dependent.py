@@ -103,6 +103,7 @@ FORMS = {
 }
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_of_problem_tells_the_two_apart(form):
     def solve(x, y):

@@ -88,6 +88,7 @@ def test_an_array_that_the_loss_closes_over_may_change_without_compiling(caplog)
         assert count() == 0
 
 
+@pytest.mark.extra
 def test_losses_that_differ_only_on_a_short_last_batch_are_told_apart():
     stream = lambda: ((X[i : i + 400], Y[i : i + 400]) for i in (0, 400))
     total = lambda p, batch: jnp.sum((predict(p, batch[0]) - batch[1]) ** 2)
@@ -128,6 +129,7 @@ def test_without_jit_the_loss_sees_real_values(options):
     assert not all(seen)
 
 
+@pytest.mark.extra
 def test_an_array_that_the_loss_closes_over_is_not_kept_alive():
     def solve():
         centre = jnp.arange(300.0)

@@ -38,6 +38,7 @@ def solve(loss, x, y, dtype, factor=1.0, start=None, **options):
     return result, at(flat(result.params)) - at(newton(loss, x, y))
 
 
+@pytest.mark.extra
 @DTYPES
 @LOSSES
 @SEEDED

@@ -92,7 +92,7 @@ def test_the_lasso_meets_its_dual_bound(name, dtype):
     assert value == pytest.approx(bound, rel=1e-6 if dtype == "float64" else 2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @DTYPES
 @pytest.mark.parametrize("name", ["iris", "wine", "digits"])
 def test_multinomial_regression(name, dtype):

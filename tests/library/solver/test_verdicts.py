@@ -48,7 +48,7 @@ def test_ill_conditioned_problems_are_solved(penalty, dtype):
     assert count_converged([(squared, 0), (logistic, 1), (poisson, 2)], penalty, dtype) == 3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @DTYPES
 @PENALTIES
 def test_many_more_are_solved_and_none_is_misjudged(penalty, dtype):
@@ -56,7 +56,7 @@ def test_many_more_are_solved_and_none_is_misjudged(penalty, dtype):
     assert count_converged(cases, penalty, dtype) >= 0.98 * len(cases)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @DTYPES
 @pytest.mark.parametrize("penalty", [planted.lasso, planted.box], ids=lambda p: p.__name__)
 def test_more_features_than_examples(penalty, dtype):
@@ -156,6 +156,7 @@ KINKS = {
 }
 
 
+@pytest.mark.extra
 @DTYPES
 @pytest.mark.parametrize(("loss", "model"), KINKS.values(), ids=KINKS)
 def test_a_kink_ends_soon_with_its_cause_and_near_the_minimum(loss, model, dtype):

@@ -11,6 +11,7 @@ import svrg_optax as svrg
 from svrg_optax._base import precision
 from tests.library import oracles, tables
 from tests.library.oracles import assert_close, assert_identical
+from tests.library.platforms import every_platform
 
 SHAPES = {"scalar": (), "vector": (37,), "odd": (5, 7), "heads": (6, 3, 4), "empty": (0, 3)}
 FORMATS = [jnp.float32, jnp.bfloat16, jnp.float16, jnp.int8, jnp.int4]
@@ -26,6 +27,7 @@ def decoded(state):
 
 @pytest.mark.parametrize("method", tables.METHODS.values(), ids=tables.METHODS)
 @pytest.mark.parametrize(("dtype", "levels"), [(None, None), (jnp.int4, 7)], ids=["f32", "int4"])
+@every_platform
 def test_training_follows_numpy(platform, method, dtype, levels):
     (params, batches), base = oracles.problem(), optax.sgd(0.01, 0.5)
     order = 3 * tables.ORDER  # Long enough for the mean to be summed anew.
@@ -34,6 +36,7 @@ def test_training_follows_numpy(platform, method, dtype, levels):
     assert_close(trained, tables.expected_run(oracle, base, params, batches, order))
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("dtype", FORMATS, ids=lambda dtype: dtype.__name__)
 def test_the_mean_forgets_the_rounding_of_large_early_gradients(platform, dtype, monkeypatch):
     rng, tx = np.random.default_rng(0), svrg.alpha_saga(1.0, 3, dtype=dtype)
@@ -46,6 +49,7 @@ def test_the_mean_forgets_the_rounding_of_large_early_gradients(platform, dtype,
     assert_close(state.mean, expected, 2e-8)  # A running mean would be off by about 1e-4.
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16], ids=["float32", "bfloat16"])
 def test_derivatives_pass_through_the_table(platform, dtype):
     """With rows g0, g1 the third update is g2 - a (g0 - g1) / 2."""

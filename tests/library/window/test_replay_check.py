@@ -7,13 +7,16 @@ import optax
 import pytest
 
 import svrg_optax as svrg
+from tests.cases import named
 from tests.library import oracles, windows
 from tests.library.oracles import assert_close, assert_identical
 
 pytestmark = pytest.mark.usefixtures("platform")
 
 GRADS = np.random.default_rng(0).normal(size=(3, 40, 8)).astype("f4")
-every_format = pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16", "int8", "int4"])
+every_format = pytest.mark.parametrize(
+    "dtype", named(["float32", "bfloat16", "float16", "int8", "int4"], quick=["float32"])
+)
 
 
 def trained(recorded, replayed, dtype="float32"):

@@ -61,6 +61,7 @@ def test_under_vmap_only_a_fault_calls_the_host(monkeypatch):
     assert seen == [1]
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("how", ["Auto", "Explicit", "in_shardings", "shard_map", "pmap"])
 def test_on_several_devices_all_stop(how):
     """A device that did not would wait for the others at its next collective."""
@@ -97,6 +98,7 @@ def test_a_replay_of_another_length_stops_the_run(length):
         windows.run(windows.tx(), svrg.replay(BATCHES, length))
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(("window", "length"), [(3, 1), (6, 2), (9, 3), (2, 1), (6, 3), (8, 2)])
 @pytest.mark.parametrize("dtype", [np.float32, np.int8])
 def test_so_does_one_whose_length_divides_the_window(window, length, dtype):
@@ -191,6 +193,7 @@ def fed(window, rng, calls):
     ]
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("agreement", [0, 0.3, 1, 100])
 @pytest.mark.parametrize("window", [1, 4])
 def test_unordered_sums_spoil_no_window_and_hide_no_shift(window, agreement):

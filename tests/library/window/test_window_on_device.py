@@ -17,6 +17,7 @@ def skewed_tokens(rng, batches):
     return rng.choice(WORDS, (batches, TOKENS), p=frequencies / frequencies.sum())
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.int8])
 def test_a_bfloat16_embedding_s_unordered_sums_spoil_no_window(dtype):
     rng = np.random.default_rng(0)

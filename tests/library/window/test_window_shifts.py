@@ -66,6 +66,7 @@ def check_every_gap(window, train, grads, **options):
             assert state.rejected <= 1
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("dropout", [False, True], ids=["plain", "dropout"])
 @pytest.mark.parametrize("window", [1, 2, 3, 4])
 def test_every_shift_at_every_place(window, dropout):
