@@ -10,8 +10,14 @@ Table = list[list[str]]
 
 # The paper's accuracy and training loss over three seeds, at 224 pixels.
 PAPER = {
-    "STL-10": {"AdamW": ("80.80 ± 1.46", "1.660"), "α-SVRG": ("83.65 ± 0.92", "1.577")},
-    "Flowers-102": {"AdamW": ("80.33 ± 1.01", "2.436"), "α-SVRG": ("84.15 ± 1.15", "2.221")},
+    "STL-10": {
+        "AdamW": ("80.80 ± 1.46", "1.660 ± 0.017"),
+        "α-SVRG": ("83.65 ± 0.92", "1.577 ± 0.022"),
+    },
+    "Flowers-102": {
+        "AdamW": ("80.33 ± 1.01", "2.436 ± 0.038"),
+        "α-SVRG": ("84.15 ± 1.15", "2.221 ± 0.042"),
+    },
 }
 _NAMES = {
     "baseline": "AdamW",
@@ -19,7 +25,6 @@ _NAMES = {
     "α-SVRG": "α-SVRG, cached",
     "early α-SVRG": "early α-SVRG, cached",
     "baseline, 600 epochs": "AdamW, 600 epochs",
-    "baseline, 1200 epochs": "AdamW, 1,200 epochs",
 }
 
 
