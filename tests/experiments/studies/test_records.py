@@ -12,7 +12,7 @@ from svrg_experiments import presets
 from svrg_experiments.studies import design, overlay, records, runner, speed_up
 
 # By study, the runs that it asks for and that have no record.
-NOT_RUN = {"paper-small-data": ["α-SVRG, fresh draws, seed 2"]}
+NOT_RUN = {}
 
 
 def test_every_folder_of_records_has_its_study():
@@ -21,7 +21,7 @@ def test_every_folder_of_records_has_its_study():
 
 def test_the_ranking_on_small_data_holds_in_every_seed():
     ranking = "SVRG", "α-SVRG", "baseline", "α-SVRG, fresh draws", "baseline, 600 epochs"
-    of = lambda key: np.array([finals("paper-small-data", line, key)[:2] for line in ranking])
+    of = lambda key: np.array([finals("paper-small-data", line, key) for line in ranking])
     assert (np.diff(of("val_top1"), axis=0) > 0).all()
     assert (np.diff(of("batch_loss").mean(axis=1)) < 0).all()
     _, cached, _, fresh, longer = of("gradient_evaluations")[:, 0]
