@@ -28,16 +28,16 @@ def _speed() -> str:
     return text.replace("JAX table", "JAX adaptive_saga")  # The record has the studies' label.
 
 
-def _small_data() -> str:
-    """Without the runs' own seconds, which are from different kinds of device."""
-    untimed = dataclasses.replace(STUDIES["paper-small-data"], cost=None)
-    return report.markdown(untimed, study("paper-small-data"))
+def _untimed(name: str) -> str:
+    """Without the runs' own seconds, which are from different machines or include pauses."""
+    return report.markdown(dataclasses.replace(STUDIES[name], cost=None), study(name))
 
 
 IN_PAGES: dict[str, Callable[[], str]] = {
     "headlines": lambda: as_markdown(findings.headlines()),
     "small-data": lambda: as_markdown(findings.against_the_paper("paper-small-data", "STL-10")),
     "small-data-times": lambda: as_markdown(findings.small_data_times()),
+    "flowers": lambda: as_markdown(findings.against_the_paper("paper-flowers-64", "Flowers-102")),
     "convnext": lambda: as_markdown(findings.convnext()),
     "windows": lambda: as_markdown(findings.windows()),
     "speed-ups": lambda: as_markdown(findings.speed_ups("NAdamW")),
@@ -56,7 +56,8 @@ SPECIAL: dict[str, Callable[[], str]] = {
     "device": lambda: device.whole(benchmark("device")),
     "gpu-forms": lambda: as_markdown(timings.gpu_forms()),
     "loader": lambda: loader.table(benchmark("loader")),
-    "paper-small-data": _small_data,
+    "paper-flowers-64": lambda: _untimed("paper-flowers-64"),
+    "paper-small-data": lambda: _untimed("paper-small-data"),
     "solvers": lambda: "\n".join([_SOLVERS_KEY, *map(_solvers, solvers.TABLES)]),
     "speed": _speed,
     "speed-ups": lambda: as_markdown(findings.speed_ups()),

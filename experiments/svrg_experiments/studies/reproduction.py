@@ -110,6 +110,13 @@ REPRODUCTION = {
     ),
     "paper-convnext-all": _CONVNEXT,
     "paper-small-data": _SMALL_DATA,
+    "paper-flowers-64": replace(
+        _FLOWERS,
+        question="Accuracy with the paper's recipe for its smallest data set, at 64 pixels",
+        lines={name: _FLOWERS_LINES[name] for name in ("baseline", "α-SVRG")},
+        base={**_FLOWERS.base, "image_size": 64},
+        seeds=(0,),
+    ),
 }
 # These have no records in the repository.
 NOT_YET_RUN = {"paper-flowers": _FLOWERS}

@@ -12,7 +12,7 @@ from svrg_experiments import presets
 from svrg_experiments.studies import design, overlay, records, runner, speed_up
 
 # By study, the runs that it asks for and that have no record.
-NOT_RUN = {}
+NOT_RUN = {"paper-flowers-64": ["baseline, seed 0"]}
 
 
 def test_every_folder_of_records_has_its_study():
